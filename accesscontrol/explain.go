@@ -1,0 +1,93 @@
+package accesscontrol
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+func distance(a, b string) int { return levenshtein.ComputeDistance(strings.ToLower(a), strings.ToLower(b)) }
+
+func (d *deciding) explainPatterns(winners []*entry) {
+	repository := d.request.Repository
+	if len(winners) == 0 {
+		d.trace.Fail("pattern", "no pattern matches %q", repository)
+		d.trace.Suggest("add a pattern for it under accessControl.repositories; * stops at a slash, ** does not")
+	}
+	for _, e := range winners {
+		if len(winners) == 1 {
+			d.trace.Pass("pattern", "%q is the longest that matches %q", e.glob, repository)
+		} else {
+			d.trace.Pass("pattern", "%q matches %q and is tied: each of %d patterns must allow", e.glob, repository, len(winners))
+		}
+	}
+	d.policy.index.candidates(repository, func(e *entry) {
+		switch _, filled := e.expand(d.id); {
+		case !filled:
+			d.trace.Note("pattern", "%q matches nothing: a placeholder's value is absent or is no repository path", e.glob)
+		case !slices.Contains(winners, e) && e.matches(d.id, repository):
+			d.trace.Note("pattern", "%q matches too, but is shadowed", e.glob)
+			if quiet := (deciding{policy: d.policy, id: d.id, request: d.request}); quiet.wouldGrant(e) {
+				d.trace.Suggest("only the longest pattern applies, so the grant in %q does not count here; repeat it under %q", e.glob, winners[0].glob)
+			}
+		}
+	})
+}
+
+// wouldGrant reports whether e names the caller for the action, conditions aside.
+func (d *deciding) wouldGrant(e *entry) bool {
+	bit := d.request.Action.bit()
+	if d.id.Anonymous() {
+		return e.anonymous&bit != 0
+	}
+	return e.defaults&bit != 0 || slices.ContainsFunc(e.rules, func(r rule) bool { return r.actions&bit != 0 && d.policy.names(&r, d.id) })
+}
+
+func (d *deciding) explainRule(r *rule, named, listed bool) {
+	action, username := d.request.Action, d.id.Username()
+	switch {
+	case named && listed:
+		d.trace.Pass("policy", "%s names the caller and lists %s", r.path, action)
+		return
+	case named:
+		d.trace.Fail("policy", "%s names the caller but does not list %s", r.path, action)
+		d.trace.Suggest("add %q to %s.actions", action, r.path)
+		return
+	}
+	users := slices.Sorted(maps.Keys(r.users))
+	d.trace.Fail("policy", "%s is for users %q and groups %q", r.path, users, r.groups)
+	if d.id.Anonymous() {
+		return
+	}
+	for _, group := range d.policy.Groups(d.id) {
+		if i := slices.IndexFunc(r.groups, func(g string) bool { return strings.EqualFold(g, group) }); i >= 0 {
+			d.trace.Suggest("the policy lists the group %q, but the caller's is %q; letter case counts", r.groups[i], group)
+		}
+	}
+	for _, user := range users {
+		switch {
+		case user == d.id.Claim("sub") && username == d.id.Claim("iss")+"/"+user:
+			d.trace.Suggest("the policy lists the bare subject, but the username is iss/sub: list %q, or set claimMapping.username", username)
+		case user == d.id.Claim("sub"), len(username) < 1024 && distance(user, username) <= min(2, len(username)/4):
+			d.trace.Suggest("the policy lists %q, but the username is %q", user, username)
+		case strings.Contains(user, "*"):
+			d.trace.Suggest("users are compared literally, so %q is no pattern; map such callers to a group instead", user)
+		}
+	}
+}
+
+func (d *deciding) explainFallback(e *entry, path string, granted bool) {
+	switch action := d.request.Action; {
+	case granted:
+		d.trace.Pass("policy", "%s lists %s", path, action)
+	case len(e.rules) == 0 && e.defaults == 0 && e.anonymous == 0:
+		d.trace.Fail("policy", "%s is empty, which locks what it matches", e.path)
+	default:
+		d.trace.Fail("policy", "%s does not list %s", path, action)
+		if e.anonymous&action.bit() != 0 {
+			d.trace.Suggest("anonymousPolicy is only for callers without a token; add %q to %s too", action, e.defaultPath)
+		}
+	}
+}

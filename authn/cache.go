@@ -1,0 +1,95 @@
+package authn
+
+import (
+	"crypto/sha256"
+	"sync/atomic"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/claimgate/claimgate/authn/internal/keyset"
+)
+
+// cacheBytes bounds the estimated memory of all cached identities.
+const cacheBytes = 48 << 20
+
+// cacheKey holds no usable credential.
+type cacheKey struct {
+	hash [sha256.Size]byte
+	view uint32
+}
+
+type cached struct {
+	id     Identity
+	signer *keyset.Key
+}
+
+type identityCache struct {
+	entries      *otter.Cache[cacheKey, cached]
+	hits, misses atomic.Uint64
+}
+
+func newIdentityCache() *identityCache {
+	return &identityCache{entries: otter.Must(&otter.Options[cacheKey, cached]{
+		MaximumWeight: cacheBytes,
+		Weigher: func(_ cacheKey, c cached) uint32 {
+			return uint32(min(512+sizeOf(c.id.data.claims)+sizeOf(c.id.data.Vars)+len(c.id.data.Username)+32*len(c.id.data.Groups), cacheBytes))
+		},
+		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[cacheKey, cached]) time.Duration {
+			return min(time.Until(e.Value.id.Expiry()), 24*time.Hour)
+		}),
+	})}
+}
+
+func (c *identityCache) get(key cacheKey) (Identity, bool) {
+	if found, ok := c.entries.GetIfPresent(key); ok {
+		// The cache's own clock is monotonic and misses a suspend; exp is wall time.
+		if now := time.Now(); now.Before(found.id.Expiry()) && found.id.data.entry.keys.Snapshot().Holds(found.signer, now) {
+			c.hits.Add(1)
+			return found.id, true
+		}
+		c.entries.Invalidate(key)
+	}
+	c.misses.Add(1)
+	return Identity{}, false
+}
+
+func (c *identityCache) put(key cacheKey, id Identity, signer *keyset.Key) {
+	if signer != nil && time.Now().Before(id.Expiry()) {
+		c.entries.Set(key, cached{id, signer})
+	}
+}
+
+func (c *identityCache) stop() { c.entries.StopAllGoroutines() }
+
+// sizeOf estimates the heap behind a decoded JSON value.
+func sizeOf(value any) int {
+	size := 16
+	switch v := value.(type) {
+	case string:
+		size += len(v)
+	case []any:
+		for _, item := range v {
+			size += 16 + sizeOf(item)
+		}
+	case map[string]any:
+		size += 320
+		for key, item := range v {
+			size += 64 + len(key) + sizeOf(item)
+		}
+	}
+	return size
+}
+
+// hashToken goes through a buffer on the stack, because converting the whole string would allocate.
+func hashToken(token string) (sum [sha256.Size]byte) {
+	var buf [1024]byte
+	h := sha256.New()
+	for token != "" {
+		n := copy(buf[:], token)
+		h.Write(buf[:n])
+		token = token[n:]
+	}
+	h.Sum(sum[:0])
+	return sum
+}

@@ -1,0 +1,84 @@
+package authn
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/claimgate/claimgate/celmap"
+)
+
+// Config lists whom to trust. As JSON it is zot's http.auth.bearer.
+type Config struct {
+	// OIDC holds the issuer entries. Those that share an issuer are tried in order.
+	OIDC []Issuer `json:"oidc,omitempty"`
+	// Cert is the path of a PEM certificate, a PEM public key or a one-key JWKS.
+	// A token that no entry accepts but that this key signed is [Identity.Delegated].
+	Cert string `json:"cert,omitempty"`
+	// OnFetch, if set, is told of every attempt to fetch keys.
+	OnFetch func(Fetch) `json:"-"`
+}
+
+// Issuer is one issuer entry: where its keys are, which of its tokens to
+// accept, and how their claims become an identity.
+type Issuer struct {
+	// Name labels the entry in logs and metrics. The default is Issuer, numbered if shared.
+	Name string `json:"name,omitempty"`
+	// Issuer must equal the token's iss claim.
+	Issuer string `json:"issuer"`
+	// Audiences lists the accepted aud values. A token needs one of them.
+	Audiences []string `json:"audiences"`
+	// SkipIssuerVerification accepts any iss from tokens that the entry's keys
+	// signed, and any issuer in the discovery document. It is for tests only.
+	SkipIssuerVerification bool `json:"skipIssuerVerification,omitempty"`
+	// CertificateAuthority (PEM) or CertificateAuthorityFile replaces the system's roots.
+	CertificateAuthority     string `json:"certificateAuthority,omitempty"`
+	CertificateAuthorityFile string `json:"certificateAuthorityFile,omitempty"`
+
+	ClaimMapping celmap.Config `json:"claimMapping,omitzero"`
+	// Claims maps a claim's name to patterns, of which one must match its whole
+	// value or one element of it. The only wildcard is *, which crosses slashes.
+	Claims map[string][]string `json:"claims,omitempty"`
+
+	// At most one of DiscoveryURL, JWKSURL and JWKSFile replaces discovery at Issuer.
+	DiscoveryURL string `json:"discoveryUrl,omitempty"`
+	JWKSURL      string `json:"jwksUrl,omitempty"`
+	JWKSFile     string `json:"jwksFile,omitempty"`
+	// TokenFile holds a bearer token for fetches from the origins named in this entry.
+	TokenFile string `json:"tokenFile,omitempty"`
+	// PublicOnly refuses private and loopback addresses even for configured URLs.
+	PublicOnly bool `json:"publicOnly,omitempty"`
+
+	// Algorithms narrows the default: the RS, PS and ES families and EdDSA.
+	Algorithms []string `json:"algorithms,omitempty"`
+	// ClockSkew is the leeway on exp, nbf and iat. The default is 60s and the limit 1h.
+	ClockSkew *Duration `json:"clockSkew,omitempty"`
+	// KeyRefresh is the interval between background fetches. The default is 5m.
+	KeyRefresh *Duration `json:"keyRefresh,omitempty"`
+	// KeyGrace is how long known keys serve after a refresh was due. The default is 6h.
+	KeyGrace *Duration `json:"keyGrace,omitempty"`
+	// MaxTokenLifetime, if positive, refuses tokens whose exp is further from their iat.
+	MaxTokenLifetime Duration `json:"maxTokenLifetime,omitempty"`
+}
+
+// Duration is a [time.Duration] that is written as text, such as "90s".
+type Duration time.Duration
+
+// MarshalText implements [encoding.TextMarshaler].
+func (d Duration) MarshalText() ([]byte, error) { return []byte(time.Duration(d).String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (d *Duration) UnmarshalText(text []byte) error {
+	parsed, err := time.ParseDuration(string(text))
+	if err != nil || parsed < 0 {
+		return fmt.Errorf("%.40q is not a duration: write a number and a unit, such as 90s, 5m or 1h", text)
+	}
+	*d = Duration(parsed)
+	return nil
+}
+
+func (d *Duration) or(fallback time.Duration) time.Duration {
+	if d == nil {
+		return fallback
+	}
+	return time.Duration(*d)
+}

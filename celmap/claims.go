@@ -1,0 +1,105 @@
+package celmap
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/valyala/fastjson"
+)
+
+const maxClaimDepth = 32
+
+var (
+	parsers      fastjson.ParserPool
+	errTooDeep   = fmt.Errorf("claims are nested deeper than the limit of %d levels", maxClaimDepth)
+	errNotObject = errors.New("claims are not a JSON object")
+)
+
+// ParseClaims decodes a JSON object for use in expressions. Whole numbers keep
+// their digits: they become int64, else uint64, else a string. A repeated key
+// and nesting deeper than 32 levels are errors. No error quotes the input's values.
+func ParseClaims(data []byte) (map[string]any, error) {
+	parser := parsers.Get()
+	defer parsers.Put(parser)
+	root, err := parser.ParseBytes(data)
+	if err != nil && strings.Contains(err.Error(), "too big depth") {
+		return nil, errTooDeep
+	}
+	// The parser alone lets bad escapes and numbers through.
+	if err != nil || root.Type() != fastjson.TypeObject || !utf8.Valid(data) || fastjson.ValidateBytes(data) != nil {
+		return nil, errNotObject
+	}
+	return decodeObject(root.GetObject(), 1)
+}
+
+func decodeObject(object *fastjson.Object, depth int) (map[string]any, error) {
+	out := make(map[string]any, object.Len())
+	var err error
+	object.Visit(func(key []byte, value *fastjson.Value) {
+		if err != nil {
+			return
+		}
+		before := len(out)
+		out[string(key)], err = decodeValue(value, depth)
+		if err == nil && len(out) == before {
+			err = fmt.Errorf("the claim %.64q appears twice", key)
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func decodeValue(value *fastjson.Value, depth int) (any, error) {
+	kind := value.Type()
+	if (kind == fastjson.TypeObject || kind == fastjson.TypeArray) && depth == maxClaimDepth {
+		return nil, errTooDeep
+	}
+	switch kind {
+	case fastjson.TypeString:
+		return string(value.GetStringBytes()), nil
+	case fastjson.TypeNumber:
+		var buf [32]byte
+		return decodeNumber(string(value.MarshalTo(buf[:0])))
+	case fastjson.TypeTrue, fastjson.TypeFalse:
+		return kind == fastjson.TypeTrue, nil
+	case fastjson.TypeObject:
+		return decodeObject(value.GetObject(), depth+1)
+	case fastjson.TypeArray:
+		list := make([]any, len(value.GetArray()))
+		for i, item := range value.GetArray() {
+			var err error
+			if list[i], err = decodeValue(item, depth+1); err != nil {
+				return nil, err
+			}
+		}
+		return list, nil
+	default:
+		return nil, nil
+	}
+}
+
+func decodeNumber(text string) (any, error) {
+	if !strings.ContainsAny(text, ".eE") {
+		if n, err := strconv.ParseInt(text, 10, 64); err == nil {
+			return n, nil
+		}
+		if n, err := strconv.ParseUint(text, 10, 64); err == nil {
+			return n, nil
+		}
+		return text, nil
+	}
+	f, err := strconv.ParseFloat(text, 64)
+	if err != nil {
+		return nil, errors.New("a number in the claims is out of range")
+	}
+	if f == math.Trunc(f) && math.Abs(f) <= 1<<53 {
+		return int64(f), nil
+	}
+	return f, nil
+}
