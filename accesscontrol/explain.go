@@ -8,7 +8,9 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
-func distance(a, b string) int { return levenshtein.ComputeDistance(strings.ToLower(a), strings.ToLower(b)) }
+func distance(a, b string) int {
+	return levenshtein.ComputeDistance(strings.ToLower(a), strings.ToLower(b))
+}
 
 func (d *deciding) explainPatterns(winners []*entry) {
 	repository := d.request.Repository

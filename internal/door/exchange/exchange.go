@@ -1,0 +1,144 @@
+// Package exchange trades an OIDC token for a GitHub installation token or an
+// Oxide silo token, in the wire format of oidcx.
+package exchange
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
+)
+
+const (
+	// maxBody has room for the largest token beside the longest list of repositories.
+	maxBody       = 256 << 10
+	decideTimeout = 10 * time.Second
+)
+
+// minter gets a token from a provider. Errors are of type [*providerError].
+type minter interface {
+	// mint also returns what the audit log should know of the token.
+	mint(ctx context.Context, req Request) (token string, details map[string]string, err error)
+}
+
+type handler struct {
+	*door.Gate
+	rules   Rules
+	minters map[string]minter
+}
+
+// New returns the handler of /exchange.
+func New(env *door.Env) (http.Handler, error) {
+	cfg := env.Config.Exchange
+	h := &handler{Gate: env.Gate(config.DoorExchange), minters: map[string]minter{}}
+	var errs [3]error
+	h.rules, errs[0] = CompileRules(cfg.Rules)
+	if cfg.GitHub != nil {
+		h.minters["github"], errs[1] = newGitHub(cfg.GitHub)
+	}
+	if cfg.Oxide != nil {
+		h.minters["oxide"], errs[2] = newOxide(cfg.Oxide)
+	}
+	return h, errors.Join(errs[:]...)
+}
+
+func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if problem := h.serve(w, r); problem != nil {
+		// The action shows message and nothing else.
+		door.WriteJSON(w, problem.Status, map[string]string{"message": problem.Message, "request_id": audit.FromContext(r.Context()).ID})
+	}
+}
+
+func readRequest(w http.ResponseWriter, r *http.Request) (token string, req Request, problem *door.Problem) {
+	var body struct {
+		Request
+		CallerIdentity string `json:"caller_identity"`
+		JWT            string `json:"jwt"`
+	}
+	if problem = door.Methods(w, r, http.MethodPost); problem == nil {
+		problem = door.ReadJSON(r, maxBody, &body)
+	}
+	token = cmp.Or(body.CallerIdentity, body.JWT)
+	if problem == nil && (token == "" || body.JWT != "" && body.JWT != token) {
+		problem = door.Problemf(http.StatusBadRequest, "send one OIDC token, as caller_identity")
+	}
+	return strings.TrimSpace(token), body.Request, problem
+}
+
+func (h *handler) serve(w http.ResponseWriter, r *http.Request) *door.Problem {
+	rec := audit.Record{Action: "exchange"}
+	token, req, problem := readRequest(w, r)
+	if problem != nil {
+		return h.Invalid(r, rec, problem)
+	}
+	// Authentication comes first, so that a stranger cannot probe for silos.
+	id, err := h.Authenticate(r.Context(), token)
+	if err != nil {
+		failure := h.Refused(w, r, rec, err)
+		if failure.Status() == http.StatusUnauthorized {
+			w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
+		}
+		return door.Problemf(failure.Status(), "%s", failure.Summary)
+	}
+	rec.Identity = id
+	if err = req.Validate(h.Config.Exchange); err == nil && h.minters[req.Service] == nil {
+		err = fmt.Errorf("the service %s is not configured", req.Service)
+	}
+	if err != nil {
+		return h.Invalid(r, rec, door.Problemf(http.StatusBadRequest, "%v", err))
+	}
+	rec.Details = map[string]string{"service": req.Service, "silo": req.Silo, "duration": strconv.FormatInt(req.Duration, 10)}
+	if req.Service == "github" {
+		rec.Details = map[string]string{"service": req.Service, "repositories": strings.Join(req.Repositories, ","), "permissions": strings.Join(req.Permissions, ",")}
+	}
+
+	ctx, cancel := context.WithTimeout(r.Context(), decideTimeout)
+	defer cancel()
+	decision := h.rules.Decide(ctx, id, h.Policy.Groups(id), req, nil)
+	if !decision.Allowed {
+		h.Decided(r, rec, decision)
+		return door.Problemf(http.StatusForbidden, "%s", decision.Message)
+	}
+	// Even if the caller hangs up, the audit log must learn whether a token came to exist.
+	minted, details, err := h.minters[req.Service].mint(context.WithoutCancel(r.Context()), req)
+	if err != nil {
+		rec.Rule = decision.Rule
+		return h.providerFailed(w, r, rec, err)
+	}
+	for name, value := range details {
+		rec.Details[name] = value
+	}
+	h.Decided(r, rec, decision)
+	door.WriteJSON(w, http.StatusOK, map[string]string{"access_token": minted})
+	return nil
+}
+
+func (h *handler) providerFailed(w http.ResponseWriter, r *http.Request, rec audit.Record, err error) *door.Problem {
+	failure, ok := errors.AsType[*providerError](err)
+	if !ok {
+		failure = unavailable("the provider", err)
+	}
+	rec.Err, rec.Outcome = err, audit.Unavailable
+	switch failure.status {
+	case http.StatusUnprocessableEntity:
+		rec.Outcome = audit.Denied
+	case http.StatusTooManyRequests:
+		rec.Outcome = audit.Limited
+	}
+	if failure.mayHaveMinted {
+		rec.Details["may_have_minted"] = "true"
+	}
+	h.Record(r, rec)
+	if failure.retryAfter > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(int(failure.retryAfter/time.Second)))
+	}
+	return door.Problemf(failure.status, "%s", failure.message)
+}

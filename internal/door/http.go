@@ -1,0 +1,108 @@
+package door
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/claimgate/claimgate/internal/audit"
+)
+
+// MaxBody is the limit on a login or other small request body.
+const MaxBody = 64 << 10
+
+// Problem is a refusal that a door has yet to render in its own protocol.
+type Problem struct {
+	Status int
+	// Message is safe to show to the caller.
+	Message string
+}
+
+func (p *Problem) Error() string { return p.Message }
+
+// Problemf returns a Problem.
+func Problemf(status int, format string, args ...any) *Problem {
+	return &Problem{Status: status, Message: fmt.Sprintf(format, args...)}
+}
+
+// Challenge returns a refusal, and asks for Basic if it is a 401.
+func Challenge(w http.ResponseWriter, status int, message string) *Problem {
+	if status == http.StatusUnauthorized {
+		w.Header().Set("WWW-Authenticate", `Basic realm="claimgate"`)
+	}
+	return Problemf(status, "%s", message)
+}
+
+// WriteText sends p as plain text, with the request's id.
+func (p *Problem) WriteText(w http.ResponseWriter, r *http.Request) {
+	http.Error(w, WithRequestID(r, p.Message), p.Status)
+}
+
+// WriteJSON sends p as {"error": ...}, with the request's id.
+func (p *Problem) WriteJSON(w http.ResponseWriter, r *http.Request) {
+	WriteJSON(w, p.Status, map[string]string{"error": WithRequestID(r, p.Message)})
+}
+
+// Invalid records p as a malformed request, and returns it.
+func (g *Gate) Invalid(r *http.Request, rec audit.Record, p *Problem) *Problem {
+	rec.Outcome, rec.Reason = audit.Invalid, p.Message
+	g.Record(r, rec)
+	return p
+}
+
+// WithRequestID appends the id under which the log has the cause.
+func WithRequestID(r *http.Request, message string) string {
+	return message + " (request " + audit.FromContext(r.Context()).ID + ")"
+}
+
+// Methods returns a 405 unless r has one of the methods.
+func Methods(w http.ResponseWriter, r *http.Request, methods ...string) *Problem {
+	if slices.Contains(methods, r.Method) {
+		return nil
+	}
+	w.Header().Set("Allow", strings.Join(methods, ", "))
+	return Problemf(http.StatusMethodNotAllowed, "use %s", strings.Join(methods, " or "))
+}
+
+// ReadBody reads a body of at most limit bytes.
+func ReadBody(r *http.Request, limit int) ([]byte, *Problem) {
+	body, err := io.ReadAll(io.LimitReader(r.Body, int64(limit)+1))
+	if err != nil {
+		return nil, Problemf(http.StatusBadRequest, "the body could not be read")
+	}
+	if len(body) > limit {
+		return nil, Problemf(http.StatusRequestEntityTooLarge, "the body is larger than the limit of %d KiB", limit>>10)
+	}
+	return body, nil
+}
+
+// ReadJSON decodes a body of at most limit bytes into target.
+func ReadJSON(r *http.Request, limit int, target any) *Problem {
+	body, problem := ReadBody(r, limit)
+	if problem != nil {
+		return problem
+	}
+	err := json.Unmarshal(body, target)
+	if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && mistyped.Field != "" {
+		return Problemf(http.StatusBadRequest, "the field %s has the wrong type", mistyped.Field)
+	}
+	if err != nil {
+		return Problemf(http.StatusBadRequest, "the body is not a JSON object")
+	}
+	return nil
+}
+
+// WriteJSON sends body. Such answers may hold secrets, so they are marked as not to be cached.
+func WriteJSON(w http.ResponseWriter, status int, body any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(status)
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	_ = encoder.Encode(body) // a failed write means that the caller has gone
+}

@@ -1,0 +1,57 @@
+package door
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+	"golang.org/x/time/rate"
+
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/config"
+)
+
+const maxLimitedIdentities = 100_000
+
+// Limiter gives each identity a bucket of its own, shared by all doors. A nil Limiter admits everything.
+type Limiter struct {
+	rate    rate.Limit
+	burst   int
+	buckets *otter.Cache[caller, *rate.Limiter]
+}
+
+// caller includes the entry, since two clusters can give out the same username.
+type caller struct{ entry, username string }
+
+// NewLimiter returns the limiter for cfg, or nil if it sets no limit.
+func NewLimiter(cfg config.RateLimit) *Limiter {
+	if cfg.PerSecond <= 0 {
+		return nil
+	}
+	return &Limiter{
+		rate: rate.Limit(cfg.PerSecond), burst: cmp.Or(cfg.Burst, int(math.Ceil(cfg.PerSecond))),
+		buckets: otter.Must(&otter.Options[caller, *rate.Limiter]{MaximumSize: maxLimitedIdentities}),
+	}
+}
+
+// Admit counts one request of id. The error is an [authn.ErrRateLimited].
+func (l *Limiter) Admit(id authn.Identity) error {
+	if l == nil {
+		return nil
+	}
+	bucket, _ := l.buckets.ComputeIfAbsent(caller{id.Entry(), id.Username()}, func() (*rate.Limiter, bool) {
+		return rate.NewLimiter(l.rate, l.burst), false
+	})
+	if bucket.Allow() {
+		return nil
+	}
+	return &authn.Error{
+		Kind:       authn.ErrRateLimited,
+		Summary:    fmt.Sprintf("over the rateLimit of %g requests per second", float64(l.rate)),
+		Cause:      fmt.Errorf("username %q", id.Username()),
+		RetryAfter: max(time.Second, time.Duration((1-bucket.Tokens())/float64(l.rate)*float64(time.Second))),
+		Claims:     id.Claims(),
+	}
+}

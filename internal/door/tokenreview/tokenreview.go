@@ -1,0 +1,102 @@
+// Package tokenreview is the Kubernetes API server's authentication webhook.
+package tokenreview
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
+)
+
+var versions = []string{"authentication.k8s.io/v1", "authentication.k8s.io/v1beta1"}
+
+type typeMeta struct {
+	APIVersion string `json:"apiVersion"`
+	Kind       string `json:"kind"`
+}
+
+type request struct {
+	typeMeta
+	Spec struct {
+		Token     string   `json:"token"`
+		Audiences []string `json:"audiences"`
+	} `json:"spec"`
+}
+
+// response has no spec, so it never repeats the token.
+type response struct {
+	typeMeta
+	Status status `json:"status"`
+}
+
+type status struct {
+	Authenticated bool     `json:"authenticated"`
+	User          *user    `json:"user,omitempty"`
+	Audiences     []string `json:"audiences,omitempty"`
+	Error         string   `json:"error,omitempty"`
+}
+
+type user struct {
+	Username string   `json:"username"`
+	Groups   []string `json:"groups,omitempty"`
+}
+
+type handler struct{ *door.Gate }
+
+// New returns the handler of /auth/tokenreview.
+func New(env *door.Env) http.Handler { return handler{env.Gate(config.DoorTokenReview)} }
+
+func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	rec := audit.Record{Action: "review"}
+	var req request
+	problem := door.Methods(w, r, http.MethodPost)
+	if problem == nil {
+		problem = door.ReadJSON(r, door.MaxBody, &req)
+	}
+	if problem == nil && (req.Kind != "TokenReview" || !slices.Contains(versions, req.APIVersion)) {
+		problem = door.Problemf(http.StatusBadRequest, "want a TokenReview of %s", strings.Join(versions, " or "))
+	}
+	if problem != nil {
+		h.Invalid(r, rec, problem).WriteJSON(w, r)
+		return
+	}
+	answer := func(s status) { door.WriteJSON(w, http.StatusOK, response{req.typeMeta, s}) }
+
+	id, err := h.Authenticate(r.Context(), req.Spec.Token)
+	if err != nil {
+		// The API server caches a rejection, but retries after any other status.
+		if failure := h.Refused(w, r, rec, err); failure.Status() == http.StatusUnauthorized {
+			answer(status{Error: door.WithRequestID(r, failure.Summary)})
+		} else {
+			door.Problemf(failure.Status(), "%s", failure.Summary).WriteJSON(w, r)
+		}
+		return
+	}
+	rec.Identity = id
+	found := &user{Username: id.Username(), Groups: h.Policy.Groups(id)}
+	if reserved(found.Username) || slices.ContainsFunc(found.Groups, reserved) {
+		const reason = "usernames and groups that begin with system: are reserved for Kubernetes"
+		h.Decided(r, rec, accesscontrol.Decision{Rule: "tokenReview", Reason: reason})
+		answer(status{Error: door.WithRequestID(r, reason)})
+		return
+	}
+	h.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: "tokenReview"})
+	answer(status{Authenticated: true, User: found, Audiences: shared(req.Spec.Audiences, id.Claims()["aud"])})
+}
+
+func reserved(name string) bool { return strings.HasPrefix(name, "system:") }
+
+// shared returns the audiences asked for that the token carries. None means "for
+// the API server itself", which is right: pods can also ask for reviews for their
+// own audiences, and to confirm all of those would make the token valid for them.
+func shared(asked []string, aud any) []string {
+	carried, isList := aud.([]any)
+	if !isList {
+		carried = []any{aud}
+	}
+	return slices.DeleteFunc(asked, func(audience string) bool { return !slices.Contains(carried, any(audience)) })
+}

@@ -1,0 +1,62 @@
+package server
+
+import (
+	"encoding/binary"
+	"encoding/hex"
+	"io"
+	"math/rand/v2"
+	"net/http"
+	"time"
+
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
+)
+
+// bodyStall is how long a request's body may send nothing. There is no limit
+// on the whole, so that no upload is cut for being long.
+const bodyStall = 5 * time.Minute
+
+// ServeHTTP gives the request its id and hands it to its door.
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	g := s.current.Load()
+	// The id only ties log lines together. It is never the caller's, who could forge those ties.
+	var raw [8]byte
+	binary.BigEndian.PutUint64(raw[:], rand.Uint64())
+	req := &audit.Request{ID: hex.EncodeToString(raw[:]), Started: time.Now(), ClientIP: g.Edge.ClientIP(r)}
+	w.Header()["X-Request-Id"] = []string{req.ID}
+	r = r.WithContext(audit.NewContext(r.Context(), req))
+	if r.ContentLength != 0 {
+		body := &stallGuard{ReadCloser: r.Body, connection: http.NewResponseController(w)}
+		body.extend()
+		r.Body = body
+	}
+	handler := g.route(r.URL.Path)
+	if handler == nil {
+		door.Problemf(http.StatusNotFound, "no door is configured for this path").WriteJSON(w, r)
+		return
+	}
+	handler.ServeHTTP(w, r)
+}
+
+// stallGuard moves the read deadline on while a body keeps coming.
+type stallGuard struct {
+	io.ReadCloser
+	connection *http.ResponseController
+	extended   time.Time
+	ended      bool
+}
+
+func (g *stallGuard) extend() {
+	// After the body, the server clears the deadline to watch the connection, and it must stay cleared.
+	if now := time.Now(); !g.ended && now.Sub(g.extended) > time.Second {
+		g.extended = now
+		_ = g.connection.SetReadDeadline(now.Add(bodyStall)) // only a test's recorder lacks deadlines
+	}
+}
+
+func (g *stallGuard) Read(p []byte) (int, error) {
+	g.extend()
+	n, err := g.ReadCloser.Read(p)
+	g.ended = g.ended || err != nil
+	return n, err
+}

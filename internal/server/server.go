@@ -1,0 +1,263 @@
+// Package server wires the doors to a listener, and replaces them when the configuration changes.
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	stdlog "log"
+	"net"
+	"net/http"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door/registry"
+	"github.com/claimgate/claimgate/internal/logging"
+	"github.com/claimgate/claimgate/internal/store"
+	"github.com/claimgate/claimgate/internal/textfile"
+)
+
+const (
+	headerTimeout = 10 * time.Second
+	idleTimeout   = 2 * time.Minute
+	// maxHeaderBytes has room for the largest token in Basic, and for enough beyond it that the refusal can name the limit.
+	maxHeaderBytes = 128 << 10
+	// drainTimeout fits in the 30 seconds that Kubernetes gives a pod to stop.
+	drainTimeout = 25 * time.Second
+	sweepEvery   = time.Minute
+)
+
+// Server is a running claimgate.
+type Server struct {
+	paths   []string
+	current atomic.Pointer[generation]
+	// watched is the state of the files behind the latest load, good or bad.
+	watched fileStates
+
+	// These last as long as the process.
+	log      zerolog.Logger
+	sinks    []*logging.Sink
+	metrics  *metrics
+	recorder *audit.Recorder
+	store    *store.Store
+	embedded http.Handler
+}
+
+// Check loads the files and builds every door, but opens no store, directory
+// or port. The error joins all problems. The configuration is nil only if a file could not be parsed.
+func Check(paths ...string) (*config.Config, error) {
+	cfg, err := config.Load(paths...)
+	if cfg == nil {
+		return nil, err
+	}
+	errs := []error{err}
+	s := &Server{log: zerolog.Nop(), metrics: newMetrics()}
+	s.recorder = audit.NewRecorder(s.log, nil, s.metrics.registry)
+	if cfg.Storage != nil && cfg.Storage.RootDirectory != "" {
+		errs = append(errs, registry.CheckStorage(cfg.Storage.RootDirectory))
+	}
+	errs = append(errs, s.openStore(cfg))
+	defer s.Close()
+	g, err := s.build(cfg, nil)
+	if err == nil {
+		s.current.Store(g)
+	}
+	return cfg, errors.Join(append(errs, err)...)
+}
+
+// New checks the files and prepares a server. Nothing is written unless they are sound.
+func New(ctx context.Context, paths ...string) (_ *Server, err error) {
+	s := &Server{paths: paths, metrics: newMetrics(), watched: statFiles(paths)}
+	cfg, err := Check(paths...)
+	if err != nil {
+		return nil, err
+	}
+	s.watched.add(cfg.Files)
+	defer func() {
+		if err != nil {
+			s.Close()
+		}
+	}()
+	if err := errors.Join(s.openLogs(cfg.Log), s.openStore(cfg)); err != nil {
+		return nil, err
+	}
+	if err := s.prepareStore(ctx, cfg); err != nil {
+		return nil, err
+	}
+	if cfg.Storage != nil {
+		if s.embedded, err = registry.Embedded(context.WithoutCancel(ctx), cfg.Storage.RootDirectory, &s.log); err != nil {
+			return nil, err
+		}
+	}
+	g, err := s.build(cfg, nil)
+	if err != nil {
+		return nil, err
+	}
+	s.activate(g)
+	return s, nil
+}
+
+func (s *Server) openLogs(cfg config.Log) error {
+	output, err := logging.Open(cfg.Output, true)
+	if err != nil {
+		return fmt.Errorf("log.output: %w", err)
+	}
+	s.sinks = append(s.sinks, output)
+	s.log = zerolog.New(output).With().Timestamp().Logger()
+	var trail io.Writer
+	if cfg.Audit != "" {
+		// Not batched: the line is with the operating system before the caller has its answer.
+		sink, err := logging.Open(cfg.Audit, false)
+		if err != nil {
+			return fmt.Errorf("log.audit: %w", err)
+		}
+		s.sinks, trail = append(s.sinks, sink), sink
+	}
+	s.recorder = audit.NewRecorder(s.log, trail, s.metrics.registry)
+	return nil
+}
+
+// openStore connects to nothing yet, so the store is there even for a door that a later reload turns on.
+func (s *Server) openStore(cfg *config.Config) (err error) {
+	switch address := cfg.Store.URL; {
+	case cfg.Store.URLFile != "":
+		if address, err = textfile.Secret(cfg.Store.URLFile); err != nil {
+			break
+		}
+		fallthrough
+	case address != "":
+		s.store, err = store.PostgreSQL(address)
+	default:
+		s.store, err = store.SQLite(cfg.Store.Path)
+	}
+	if err != nil {
+		return fmt.Errorf("store: %w", err)
+	}
+	return nil
+}
+
+// prepareStore stops for a schema that is too new, but not for a store that is down.
+func (s *Server) prepareStore(ctx context.Context, cfg *config.Config) error {
+	if !cfg.NeedsStore() {
+		return nil
+	}
+	err := s.store.Prepare(ctx)
+	if errors.Is(err, store.ErrNewerSchema) {
+		return err
+	}
+	if err != nil {
+		s.log.Error().Err(err).Msg("the store is unavailable; keys will answer 503 until it is back")
+	}
+	return nil
+}
+
+func (s *Server) activate(g *generation) {
+	level, _ := zerolog.ParseLevel(g.Config.Log.Level) // checked at load
+	zerolog.SetGlobalLevel(level)
+	s.metrics.follow(g.Tokens)
+	if previous := s.current.Swap(g); previous != nil {
+		previous.Tokens.Close()
+	}
+	for _, warning := range g.Config.Warnings {
+		s.log.Warn().Msg(warning)
+	}
+}
+
+// Listen opens the configured port.
+func (s *Server) Listen(ctx context.Context) (net.Listener, error) {
+	cfg := s.current.Load().Config.HTTP
+	return (&net.ListenConfig{}).Listen(ctx, "tcp", net.JoinHostPort(strings.Trim(cfg.Address, "[]"), strconv.Itoa(cfg.Port)))
+}
+
+// Serve answers on listener until ctx ends, and then lets running requests
+// finish. It reloads when a file changes and for each value from hangups.
+func (s *Server) Serve(ctx context.Context, listener net.Listener, hangups <-chan os.Signal) error {
+	server := &http.Server{
+		Handler: s, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
+		ErrorLog: stdlog.New(httpErrors{&s.log}, "", 0),
+	}
+	serve, secure := server.Serve, s.current.Load().certificate != nil
+	if secure {
+		server.TLSConfig = &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+			return s.current.Load().certificate, nil
+		}}
+		serve = func(l net.Listener) error { return server.ServeTLS(l, "", "") }
+	}
+	ctx, stop := context.WithCancelCause(ctx)
+	var background sync.WaitGroup
+	defer background.Wait()
+	var serveErr error
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		serveErr = serve(listener)
+		stop(serveErr)
+	}()
+	background.Go(func() { s.watch(ctx, hangups) })
+	background.Go(func() { s.sweep(ctx) })
+	s.log.Info().Str("address", listener.Addr().String()).Bool("tls", secure).Msg("listening")
+
+	<-ctx.Done()
+	s.log.Info().Msg("shutting down")
+	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+	defer cancel()
+	if server.Shutdown(drain) != nil {
+		s.log.Warn().Msgf("cutting requests that outlasted the limit of %s", drainTimeout)
+		_ = server.Close() // the listener is closed already
+	}
+	if <-ended; errors.Is(serveErr, http.ErrServerClosed) {
+		return nil
+	}
+	return serveErr
+}
+
+func (s *Server) sweep(ctx context.Context) {
+	ticker := time.NewTicker(sweepEvery)
+	defer ticker.Stop()
+	for ctx.Err() == nil {
+		if s.current.Load().Config.NeedsStore() {
+			if err := s.store.Sweep(ctx, time.Now()); err != nil && ctx.Err() == nil {
+				s.log.Warn().Err(err).Msg("cannot clean up the store")
+			}
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// Close releases the server's resources and writes the last log lines.
+func (s *Server) Close() {
+	if g := s.current.Load(); g != nil {
+		g.Tokens.Close()
+	}
+	if s.store != nil {
+		_ = s.store.Close() // every write was committed when it was acknowledged
+	}
+	for _, sink := range s.sinks {
+		_ = sink.Close() // there is no log left to tell
+	}
+}
+
+// httpErrors takes what net/http logs: failed handshakes, and panics of handlers.
+type httpErrors struct{ log *zerolog.Logger }
+
+func (h httpErrors) Write(line []byte) (int, error) {
+	level := zerolog.WarnLevel
+	if strings.Contains(string(line), "TLS handshake error") {
+		level = zerolog.DebugLevel
+	}
+	h.log.WithLevel(level).Msg(strings.TrimSpace(string(line)))
+	return len(line), nil
+}

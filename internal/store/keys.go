@@ -1,0 +1,157 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// exchangeRetention is how long the record of an exchange is kept.
+const exchangeRetention = 90 * 24 * time.Hour
+
+// Key is what is known of an API key. The key itself is never stored.
+type Key struct {
+	ID       string    `json:"id"`
+	Kind     string    `json:"kind"`
+	Policy   string    `json:"policyId,omitempty"`
+	Username string    `json:"username"`
+	Scope    string    `json:"scope,omitempty"`
+	Created  time.Time `json:"created"`
+	Expires  time.Time `json:"expires"`
+
+	Hash string `json:"-"`
+	// Entry and Claims are the issuer entry and the claims of the token that bought the key.
+	Entry  string `json:"-"`
+	Claims []byte `json:"-"`
+}
+
+// Exchange is the record of one key's purchase. It outlives the key.
+type Exchange struct {
+	Key
+	Issuer  string            `json:"issuer"`
+	Subject string            `json:"subject"`
+	Run     map[string]string `json:"ci,omitempty"`
+}
+
+// Purchase is the trade of one token for one key.
+type Purchase struct {
+	Exchange
+	// TokenID is remembered as used until TokenForgotten.
+	TokenID        string
+	TokenForgotten time.Time
+	// Interval, if positive, is the least time between two keys with the same Throttle.
+	Throttle string
+	Interval time.Duration
+}
+
+// ThrottledError says how long it is until the next key can be had.
+type ThrottledError struct{ Wait time.Duration }
+
+func (e *ThrottledError) Error() string {
+	return fmt.Sprintf("the next key is available in %s", e.Wait.Round(time.Second))
+}
+
+// Buy uses up the token and stores the key and its record, all or nothing. It
+// returns [ErrReplay], a [*ThrottledError], or [ErrNotFound] if the policy has gone.
+func (s *Store) Buy(ctx context.Context, p Purchase) error {
+	record, err := json.Marshal(p.Exchange)
+	if err != nil {
+		return err
+	}
+	now := p.Created.UnixMilli()
+	return s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
+		// The unique index makes rivals wait here for the first one's commit or rollback.
+		err := changed(ctx, tx, ErrReplay, `INSERT INTO used_tokens (id, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
+			p.TokenID, p.TokenForgotten.UnixMilli())
+		if err == nil && p.Interval > 0 {
+			err = throttle(ctx, tx, p)
+		}
+		if err == nil && p.Policy != "" {
+			// The write locks the row, so a deletion comes wholly before or after this purchase.
+			err = changed(ctx, tx, ErrNotFound, `UPDATE trust_policies SET created_at = created_at WHERE id = $1`, p.Policy)
+		}
+		if err != nil {
+			return err
+		}
+		if _, err := tx.ExecContext(ctx, `INSERT INTO api_keys (hash, id, kind, policy_id, username, entry, claims, scope, created_at, expires_at)
+			VALUES ($1, $2, $3, NULLIF($4, ''), $5, $6, $7, $8, $9, $10)`,
+			p.Hash, p.ID, p.Kind, p.Policy, p.Username, p.Entry, string(p.Claims), p.Scope, now, p.Expires.UnixMilli()); err != nil {
+			return err
+		}
+		_, err = tx.ExecContext(ctx, `INSERT INTO exchanges (id, document, created_at, expires_at) VALUES ($1, $2, $3, $4)`,
+			p.ID, string(record), now, p.Created.Add(exchangeRetention).UnixMilli())
+		return err
+	})
+}
+
+func throttle(ctx context.Context, tx *sql.Tx, p Purchase) error {
+	tooSoon := &ThrottledError{}
+	err := changed(ctx, tx, tooSoon, `INSERT INTO throttles (id, created_at, expires_at) VALUES ($1, $2, $3)
+		ON CONFLICT (id) DO UPDATE SET created_at = $2, expires_at = $3 WHERE throttles.created_at <= $4`,
+		p.Throttle, p.Created.UnixMilli(), p.Created.Add(p.Interval).UnixMilli(), p.Created.Add(-p.Interval).UnixMilli())
+	if !errors.Is(err, tooSoon) {
+		return err
+	}
+	var previous int64
+	if err := tx.QueryRowContext(ctx, `SELECT created_at FROM throttles WHERE id = $1`, p.Throttle).Scan(&previous); err != nil {
+		return err
+	}
+	tooSoon.Wait = min(p.Interval, time.UnixMilli(previous).Add(p.Interval).Sub(p.Created))
+	return tooSoon
+}
+
+const selectKeys = `SELECT hash, id, kind, COALESCE(policy_id, ''), username, entry, claims, scope, created_at, expires_at FROM api_keys `
+
+func scanKey(rows *sql.Rows) (Key, error) {
+	var k Key
+	var created, expires int64
+	err := rows.Scan(&k.Hash, &k.ID, &k.Kind, &k.Policy, &k.Username, &k.Entry, &k.Claims, &k.Scope, &created, &expires)
+	k.Created, k.Expires = time.UnixMilli(created).UTC(), time.UnixMilli(expires).UTC()
+	return k, err
+}
+
+// Key returns the live key with the hash, or [ErrNotFound].
+func (s *Store) Key(ctx context.Context, hash string) (Key, error) {
+	key, err := one(list(ctx, s, scanKey, selectKeys+`WHERE hash = $1`, hash))
+	if err == nil && !time.Now().Before(key.Expires) {
+		return Key{}, ErrNotFound
+	}
+	return key, err
+}
+
+// Keys returns up to limit live keys whose ids come after the given one, in the order of their ids.
+func (s *Store) Keys(ctx context.Context, after string, limit int) ([]Key, error) {
+	return list(ctx, s, scanKey, selectKeys+`WHERE id > $1 AND expires_at > $2 ORDER BY id LIMIT $3`, after, time.Now().UnixMilli(), limit)
+}
+
+// Revoke ends the key with the id, or returns [ErrNotFound].
+func (s *Store) Revoke(ctx context.Context, id string) error {
+	return s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
+		return changed(ctx, tx, ErrNotFound, `DELETE FROM api_keys WHERE id = $1`, id)
+	})
+}
+
+// Exchanges pages through the record as [Store.Keys] does through the keys.
+func (s *Store) Exchanges(ctx context.Context, after string, limit int) ([]Exchange, error) {
+	return list(ctx, s, scanDocument[Exchange], `SELECT document FROM exchanges WHERE id > $1 ORDER BY id LIMIT $2`, after, limit)
+}
+
+// Sweep deletes the rows that expired before now, in batches that hold up no other writer for long.
+func (s *Store) Sweep(ctx context.Context, now time.Time) error {
+	for _, table := range []string{"api_keys", "used_tokens", "throttles", "exchanges"} {
+		statement := fmt.Sprintf(`DELETE FROM %[1]s WHERE expires_at < $1 AND id IN (SELECT id FROM %[1]s WHERE expires_at < $1 LIMIT 2000)`, table)
+		var err error
+		for err == nil {
+			err = s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
+				return changed(ctx, tx, ErrNotFound, statement, now.UnixMilli())
+			})
+		}
+		if !errors.Is(err, ErrNotFound) {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,182 @@
+// Package store keeps trust policies, key hashes, used token ids and the record
+// of exchanges, in SQLite or PostgreSQL. Both run the same SQL. Times are
+// stored as Unix milliseconds.
+package store
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+	_ "modernc.org/sqlite" // the driver
+)
+
+// callTimeout bounds every call, the wait for a connection included.
+const callTimeout = 5 * time.Second
+
+// The errors that are answers. Any other means that the store is unavailable.
+var (
+	ErrNotFound = errors.New("not found")
+	ErrReplay   = errors.New("the token has been used already")
+	// ErrNewerSchema is final: this release must not touch the database.
+	ErrNewerSchema = errors.New("the database was written by a newer release of claimgate")
+)
+
+// Store is a database. It connects and migrates on first use, and again after
+// a failure to, so that it can be down at start-up. It is safe for concurrent use.
+type Store struct {
+	db   *sql.DB
+	path string // empty for PostgreSQL
+
+	ready atomic.Bool
+	// writer admits one migration at a time, and on SQLite one write, in order of arrival.
+	writer chan struct{}
+}
+
+// SQLite returns the store in the file at path, which is made on first use.
+func SQLite(path string) (*Store, error) {
+	// FULL makes a commit survive a power cut as well as a crash.
+	options := "_txlock=immediate&_pragma=busy_timeout(4000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)"
+	db, err := sql.Open("sqlite", (&url.URL{Scheme: "file", OmitHost: true, Path: filepath.ToSlash(path), RawQuery: options}).String())
+	if err != nil {
+		return nil, err
+	}
+	return newStore(db, path), nil
+}
+
+// PostgreSQL returns the store at the connection URL.
+func PostgreSQL(address string) (*Store, error) {
+	cfg, err := pgx.ParseConfig(address)
+	if err != nil {
+		// The parser's error quotes the URL, and hides a password only where it can find it.
+		return nil, errors.New("not a usable PostgreSQL URL (postgres://user@host/database?sslmode=verify-full)")
+	}
+	return newStore(stdlib.OpenDB(*cfg), ""), nil
+}
+
+func newStore(db *sql.DB, path string) *Store {
+	db.SetMaxOpenConns(16)
+	db.SetMaxIdleConns(16)
+	db.SetConnMaxIdleTime(5 * time.Minute)
+	return &Store{db: db, path: path, writer: make(chan struct{}, 1)}
+}
+
+// Close releases the connections.
+func (s *Store) Close() error { return s.db.Close() }
+
+// Prepare connects and migrates now instead of on first use.
+func (s *Store) Prepare(ctx context.Context) error {
+	return s.read(ctx, func(context.Context) error { return nil })
+}
+
+// read runs f under the deadline, once the schema is current.
+func (s *Store) read(ctx context.Context, f func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	if !s.ready.Load() {
+		if err := s.alone(ctx, func() error { return s.migrate(ctx) }); err != nil {
+			return fmt.Errorf("store: %w", err)
+		}
+	}
+	return f(ctx)
+}
+
+// write runs f in a transaction, which commits if f returns nil.
+func (s *Store) write(ctx context.Context, f func(context.Context, *sql.Tx) error) error {
+	return s.read(ctx, func(ctx context.Context) error {
+		if s.path == "" {
+			return s.transact(ctx, f)
+		}
+		return s.alone(ctx, func() error { return s.transact(ctx, f) })
+	})
+}
+
+func (s *Store) alone(ctx context.Context, f func() error) error {
+	select {
+	case s.writer <- struct{}{}:
+		defer func() { <-s.writer }()
+		return f()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (s *Store) transact(ctx context.Context, f func(context.Context, *sql.Tx) error) error {
+	tx, err := s.db.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer tx.Rollback() //nolint:errcheck // after a commit it does nothing, and otherwise f's error matters more
+	if err := f(ctx, tx); err != nil {
+		return err
+	}
+	return tx.Commit()
+}
+
+// createFile sets the mode before SQLite would choose one. SQLite gives its side files the same.
+func (s *Store) createFile() error {
+	if err := os.MkdirAll(filepath.Dir(s.path), 0o700); err != nil {
+		return err
+	}
+	f, err := os.OpenFile(s.path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if errors.Is(err, os.ErrExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return f.Close()
+}
+
+// changed runs a statement and returns absent if it touched no row.
+func changed(ctx context.Context, tx *sql.Tx, absent error, statement string, args ...any) error {
+	result, err := tx.ExecContext(ctx, statement, args...)
+	if err != nil {
+		return err
+	}
+	rows, err := result.RowsAffected()
+	if err == nil && rows == 0 {
+		return absent
+	}
+	return err
+}
+
+// list returns what scan makes of each row of a query.
+func list[T any](ctx context.Context, s *Store, scan func(*sql.Rows) (T, error), query string, args ...any) ([]T, error) {
+	items := []T{}
+	err := s.read(ctx, func(ctx context.Context) error {
+		rows, err := s.db.QueryContext(ctx, query, args...)
+		if err != nil {
+			return err
+		}
+		defer rows.Close()
+		for rows.Next() {
+			item, err := scan(rows)
+			if err != nil {
+				return err
+			}
+			items = append(items, item)
+		}
+		return rows.Err()
+	})
+	return items, err
+}
+
+func one[T any](items []T, err error) (T, error) {
+	var zero T
+	if err != nil {
+		return zero, err
+	}
+	if len(items) == 0 {
+		return zero, ErrNotFound
+	}
+	return items[0], nil
+}
