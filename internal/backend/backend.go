@@ -2,6 +2,7 @@
 package backend
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
@@ -126,12 +127,16 @@ type Answer struct {
 
 // Caller makes single calls with small answers. It follows no redirect, so a
 // credential goes only where it was addressed.
-type Caller struct{ Transport http.RoundTripper }
+type Caller struct {
+	Transport http.RoundTripper
+	// MaxBytes bounds an answer. The default is 1 MiB.
+	MaxBytes int
+}
 
 // NewCaller returns a Caller that trusts the system's roots.
-func NewCaller() Caller { return Caller{systemTransport()} }
+func NewCaller() Caller { return Caller{Transport: systemTransport()} }
 
-// Do sends req, whose context must have a deadline, and reads an answer of at most 1 MiB.
+// Do sends req, whose context must have a deadline, and reads the answer.
 func (c Caller) Do(req *http.Request) (Answer, error) {
 	if req.Header.Get("User-Agent") == "" {
 		req.Header.Set("User-Agent", "claimgate")
@@ -141,9 +146,10 @@ func (c Caller) Do(req *http.Request) (Answer, error) {
 		return Answer{}, err
 	}
 	defer resp.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer+1))
-	if len(body) > maxAnswer {
-		err = errors.New("the answer is larger than the limit of 1 MiB")
+	limit := cmp.Or(c.MaxBytes, maxAnswer)
+	body, err := io.ReadAll(io.LimitReader(resp.Body, int64(limit)+1))
+	if len(body) > limit {
+		err = fmt.Errorf("the answer is larger than the limit of %d MiB", limit/textfile.MiB)
 	}
 	return Answer{Status: resp.StatusCode, Header: resp.Header, Body: body}, err
 }

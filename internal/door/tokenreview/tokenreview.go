@@ -78,17 +78,21 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	rec.Identity = id
 	found := &user{Username: id.Username(), Groups: h.Policy.Groups(id)}
-	if reserved(found.Username) || slices.ContainsFunc(found.Groups, reserved) {
-		const reason = "usernames and groups that begin with system: are reserved for Kubernetes"
-		h.Decided(r, rec, accesscontrol.Decision{Rule: "tokenReview", Reason: reason})
-		answer(status{Error: door.WithRequestID(r, reason)})
+	if decision := Decide(found.Username, found.Groups); !h.Decided(r, rec, decision) {
+		answer(status{Error: door.WithRequestID(r, decision.Reason)})
 		return
 	}
-	h.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: "tokenReview"})
 	answer(status{Authenticated: true, User: found, Audiences: shared(req.Spec.Audiences, id.Claims()["aud"])})
 }
 
-func reserved(name string) bool { return strings.HasPrefix(name, "system:") }
+// Decide refuses the names that Kubernetes gives powers to, since the API server takes ours as they are.
+func Decide(username string, groups []string) accesscontrol.Decision {
+	reserved := func(name string) bool { return strings.HasPrefix(name, "system:") }
+	if reserved(username) || slices.ContainsFunc(groups, reserved) {
+		return accesscontrol.Decision{Rule: "tokenReview", Reason: "usernames and groups that begin with system: are reserved for Kubernetes"}
+	}
+	return accesscontrol.Decision{Allowed: true, Rule: "tokenReview"}
+}
 
 // shared returns the audiences asked for that the token carries. None means "for
 // the API server itself", which is right: pods can also ask for reviews for their

@@ -3,6 +3,7 @@
 package tokenservice
 
 import (
+	"context"
 	"crypto/rand"
 	"encoding/json"
 	"net/http"
@@ -14,6 +15,7 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/accesscontrol/oci"
 	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
@@ -124,29 +126,39 @@ func (s *service) sign(c claims) (string, error) {
 	return jws.CompactSerialize()
 }
 
-// needs maps a scope's action to the policy's. A registry cannot tell create from update, so push takes both.
-var needs = map[string][]accesscontrol.Action{
-	"pull": {accesscontrol.Read}, "push": {accesscontrol.Create, accesscontrol.Update}, "delete": {accesscontrol.Delete},
-}
+// verbs maps the actions of a scope to those of the policy.
+var verbs = map[string]accesscontrol.Action{"pull": accesscontrol.Read, "push": accesscontrol.Create, "delete": accesscontrol.Delete}
 
-// allows decides one action of a scope, for all the requests that the token will be used for.
+// unseen is what differs between the requests that one token is used for.
+const unseen = accesscontrol.UnseenReference | accesscontrol.UnseenMethod
+
+// allows decides one action of a scope.
 func (s *service) allows(r *http.Request, id authn.Identity, kind, name, verb string) bool {
 	req := s.Edge.Describe(r)
-	req.Unseen |= accesscontrol.UnseenReference | accesscontrol.UnseenMethod
 	// zot asks for its catalog as the repository without a name.
 	if kind == "registry" && name == "catalog" && verb == "*" || kind == "repository" && name == "" && verb == "pull" {
+		req.Unseen |= unseen
 		return s.Decided(r, audit.Record{Identity: id, Action: "catalog"}, s.Policy.DecideCatalog(r.Context(), id, req))
 	}
-	if kind != "repository" || needs[verb] == nil {
+	if req.Action, req.Repository = verbs[verb], name; kind != "repository" || req.Action == "" {
 		return false
 	}
+	return s.Decided(r, audit.Record{Identity: id, Action: verb, Repository: name}, Decide(r.Context(), s.Policy, id, req, nil))
+}
+
+// Decide says whether a registry token may carry the action of req. A registry
+// cannot tell create from update, so either takes both. trace may be nil.
+func Decide(ctx context.Context, policy *accesscontrol.Policy, id authn.Identity, req accesscontrol.Request, trace *celmap.Trace) accesscontrol.Decision {
+	req.Unseen |= unseen
+	if req.Action != accesscontrol.Create && req.Action != accesscontrol.Update {
+		return policy.Explain(ctx, id, req, trace)
+	}
 	var decision accesscontrol.Decision
-	for _, req.Action = range needs[verb] {
-		req.Repository = name
-		if decision = s.Policy.Decide(r.Context(), id, req); !decision.Allowed {
-			decision.Reason = verb + " needs " + string(req.Action) + ": " + decision.Reason
+	for _, req.Action = range []accesscontrol.Action{accesscontrol.Create, accesscontrol.Update} {
+		if decision = policy.Explain(ctx, id, req, trace); !decision.Allowed {
+			decision.Reason = "push needs " + string(req.Action) + ": " + decision.Reason
 			break
 		}
 	}
-	return s.Decided(r, audit.Record{Identity: id, Action: verb, Repository: name}, decision)
+	return decision
 }

@@ -1,0 +1,104 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/importer"
+	"github.com/claimgate/claimgate/internal/lint"
+	"github.com/claimgate/claimgate/internal/server"
+	"github.com/claimgate/claimgate/internal/terminal"
+)
+
+func checkCommand() *cobra.Command {
+	var strict, online bool
+	cmd := &cobra.Command{
+		Use: "check CONFIG...", Short: "Validate a configuration, and warn of risky policy", Args: arguments(1, -1),
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			cfg, err := server.Check(paths...)
+			var warnings []string
+			if cfg != nil {
+				warnings = lint.Warnings(cfg)
+			}
+			for _, warning := range warnings {
+				warn(cmd, warning)
+			}
+			if err != nil {
+				return err
+			}
+			if online {
+				err = checkIssuers(cmd, cfg)
+			}
+			if strict && len(warnings) > 0 {
+				err = errors.Join(err, fmt.Errorf("--strict allows no warnings, and there are %d", len(warnings)))
+			}
+			if err == nil {
+				fmt.Fprintln(cmd.OutOrStdout(), "the configuration is valid")
+			}
+			return failed(err)
+		},
+	}
+	cmd.Flags().BoolVar(&strict, "strict", false, "fail on warnings too")
+	cmd.Flags().BoolVar(&online, "online", false, "also fetch each issuer's keys")
+	return cmd
+}
+
+func checkIssuers(cmd *cobra.Command, cfg *config.Config) error {
+	tokens, err := cfg.Authenticator(nil, nil)
+	if err != nil {
+		return err
+	}
+	defer tokens.Close()
+	tokens.FetchKeys(cmd.Context())
+	var errs []error
+	for _, entry := range tokens.Status().Entries {
+		switch {
+		case entry.Err != nil:
+			errs = append(errs, fmt.Errorf("issuer %s: %w", entry.Name, entry.Err))
+		case entry.Keys == 0:
+			errs = append(errs, fmt.Errorf("issuer %s: it publishes no usable key", entry.Name))
+		default:
+			fmt.Fprintf(cmd.OutOrStdout(), "issuer %s: usable keys: %d\n", terminal.Safe(entry.Name), entry.Keys)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func schemaCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "schema", Short: "Print the JSON Schema of the configuration, for editors", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			schema, err := config.Schema()
+			if err == nil {
+				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\n", schema)
+			}
+			return failed(err)
+		},
+	}
+}
+
+func importCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "import (oidcx | ncps | kubernetes) FILE...", Short: "Convert another system's settings, to standard output as YAML", Args: arguments(2, -1),
+		ValidArgsFunction: func(_ *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
+			if len(args) == 0 {
+				return importer.Formats, cobra.ShellCompDirectiveNoFileComp
+			}
+			return nil, cobra.ShellCompDirectiveDefault
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			output, notes, err := importer.Convert(args[0], args[1:]...)
+			if err != nil {
+				return err
+			}
+			for _, note := range notes {
+				warn(cmd, note)
+			}
+			_, err = cmd.OutOrStdout().Write(output)
+			return failed(err)
+		},
+	}
+}

@@ -1,0 +1,144 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/claimgate/claimgate/celmap"
+	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/explain"
+	"github.com/claimgate/claimgate/internal/terminal"
+	"github.com/claimgate/claimgate/internal/textfile"
+)
+
+func explainCommand() *cobra.Command {
+	var q explain.Question
+	var tokenFile, claimsFile string
+	var repositories []string
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use: "explain CONFIG... (--token-file F | --claims-file F)", Short: "Show each step of one decision", Args: arguments(1, -1),
+		Example: `  claimgate explain config.yaml --token-file - --repository team-a/app --action create --reference v1
+  claimgate explain config.yaml --claims-file claims.json --service github --repository acme/widget --permission contents:write`,
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			if q.Service != "" {
+				q.Repositories = repositories
+			} else {
+				q.Repository = strings.Join(repositories, ",")
+			}
+			if err := readSubject(cmd, &q, tokenFile, claimsFile); err != nil {
+				return err
+			}
+			explainer, err := explain.New(claimsFile != "", paths...)
+			if err != nil {
+				return err
+			}
+			defer explainer.Close()
+			report, err := explainer.Explain(cmd.Context(), q)
+			if err != nil {
+				return err
+			}
+			if asJSON {
+				err = terminal.WriteJSON(cmd.OutOrStdout(), report)
+			} else {
+				report.Print(cmd.OutOrStdout(), "")
+			}
+			if err == nil && !report.Allowed {
+				return errReported
+			}
+			return failed(err)
+		},
+	}
+	f := cmd.Flags()
+	f.SortFlags = false
+	f.StringVar(&tokenFile, "token-file", "", "file with a token, or - for standard input; its issuer is contacted")
+	f.StringVar(&claimsFile, "claims-file", "", "file with a token's claims as JSON, or -; needs no issuer and no network")
+	f.StringSliceVar(&repositories, "repository", nil, "the repository; for GitHub, one or more owner/name")
+	f.StringVar((*string)(&q.Action), "action", "", "read, create, update or delete")
+	f.StringVar(&q.Reference, "reference", "", "the tag or digest of a manifest request")
+	f.StringVar(&q.Service, "service", "", "for an exchange: github or oxide")
+	f.StringSliceVar(&q.Permissions, "permission", nil, "for GitHub: one or more scope:level")
+	f.StringVar(&q.Silo, "silo", "", "for Oxide: the silo's URL")
+	f.Int64Var(&q.Duration, "duration", 0, "for Oxide: the token's life in seconds")
+	f.StringVar((*string)(&q.Door), "door", "", "the door, by its configuration key (default registry, or exchange with --service)")
+	f.StringVar(&q.Entry, "entry", "", "with --claims-file: the name of the only issuer entry to try")
+	f.TimeVar(&q.At, "at", time.Time{}, []string{time.RFC3339}, "the time for --claims-file and for conditions, in RFC 3339 (default now)")
+	f.StringVar(&q.Method, "method", "", "req.method (default by the action)")
+	f.StringVar(&q.ClientIP, "client-ip", "", "req.client.ip")
+	f.StringVar(&q.UserAgent, "user-agent", "", "req.userAgent")
+	f.StringVar(&q.TLSVersion, "tls-version", "", "req.tls.version, such as 1.3 (default no TLS)")
+	f.BoolVar(&asJSON, "json", false, "print JSON")
+	choices(cmd, "action", "read", "create", "update", "delete")
+	choices(cmd, "service", "github", "oxide")
+	var doors []string
+	for _, door := range config.Doors {
+		doors = append(doors, string(door))
+	}
+	choices(cmd, "door", doors...)
+	return cmd
+}
+
+func readSubject(cmd *cobra.Command, q *explain.Question, tokenFile, claimsFile string) error {
+	if (tokenFile == "") == (claimsFile == "") {
+		return errors.New("explain needs one of --token-file and --claims-file")
+	}
+	data, err := textfile.Input(tokenFile+claimsFile, cmd.InOrStdin(), textfile.MiB)
+	if err != nil {
+		return err
+	}
+	if claimsFile != "" {
+		if _, err := celmap.ParseClaims(data); err != nil {
+			return fmt.Errorf("--claims-file: %w; for a signed token use --token-file", err)
+		}
+		q.Claims = data
+		return nil
+	}
+	if q.Token = strings.TrimPrefix(strings.TrimSpace(string(data)), "Bearer "); q.Token == "" {
+		return errors.New("--token-file: it is empty")
+	}
+	return nil
+}
+
+func testCommand() *cobra.Command {
+	var casesFile string
+	cmd := &cobra.Command{
+		Use: "test CONFIG... --cases F", Short: "Run a table of claims and expected decisions", Args: arguments(1, -1),
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			explainer, err := explain.New(true, paths...)
+			if err != nil {
+				return err
+			}
+			defer explainer.Close()
+			table, err := textfile.Input(casesFile, cmd.InOrStdin(), 16*textfile.MiB)
+			if err != nil {
+				return err
+			}
+			results, err := explainer.Test(cmd.Context(), casesFile, table)
+			if err != nil {
+				return err
+			}
+			out, failures := cmd.OutOrStdout(), 0
+			paint := terminal.Painter(out)
+			for _, result := range results {
+				if result.Mismatch == "" {
+					fmt.Fprintln(out, paint(terminal.Green, "ok  "), terminal.Safe(result.Name))
+					continue
+				}
+				failures++
+				fmt.Fprintln(out, paint(terminal.Red, "FAIL"), terminal.Safe(result.Name+": "+result.Mismatch))
+				result.Report.Print(out, "     ")
+			}
+			if fmt.Fprintf(out, "%d passed, %d failed\n", len(results)-failures, failures); failures > 0 {
+				return errReported
+			}
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&casesFile, "cases", "", "the table, as YAML; - reads standard input")
+	cobra.CheckErr(cmd.MarkFlagRequired("cases"))
+	return cmd
+}

@@ -1,0 +1,86 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/claimgate/claimgate/internal/client"
+	"github.com/claimgate/claimgate/internal/terminal"
+)
+
+// workloadFlags say which token to use and whom to trust.
+type workloadFlags struct {
+	source           client.Source
+	audience, caFile string
+}
+
+func (w *workloadFlags) register(cmd *cobra.Command, audienceHelp string) {
+	f := cmd.Flags()
+	f.StringVar(&w.audience, "audience", "", audienceHelp)
+	f.StringVar(&w.source.File, "token-file", "", "read the token from this file ($CLAIMGATE_TOKEN_FILE)")
+	f.StringVar(&w.source.Variable, "token-env", "", "read the token from the variable with this name ($CLAIMGATE_TOKEN_ENV)")
+	cmd.MarkFlagsMutuallyExclusive("token-file", "token-env")
+	caFlag(cmd, &w.caFile)
+}
+
+func caFlag(cmd *cobra.Command, target *string) {
+	cmd.Flags().StringVar(target, "ca-file", os.Getenv("CLAIMGATE_CA_FILE"), "also trust the certificates in this PEM file ($CLAIMGATE_CA_FILE)")
+}
+
+func tokenCommand() *cobra.Command {
+	var flags workloadFlags
+	cmd := &cobra.Command{
+		Use: "token --audience A", Short: "Print the token that the platform gave this workload", Args: cobra.NoArgs,
+		Long: `Print the token that the platform gave this workload. Without --token-file and --token-env it
+asks a GitHub or Forgejo Actions runner, then reads $CLAIMGATE_ID_TOKEN, then /var/run/secrets/claimgate/token.`,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if flags.audience == "" {
+				return errors.New("token needs --audience")
+			}
+			c, err := client.New(flags.caFile)
+			if err != nil {
+				return err
+			}
+			token, err := c.Token(cmd.Context(), flags.source, flags.audience)
+			if err == nil {
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), token)
+			}
+			return failed(err)
+		},
+	}
+	flags.register(cmd, "the audience that the token must have")
+	return cmd
+}
+
+func helperCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "credential-helper (get | store | erase | list)", Short: "Be Docker's credential helper", Args: arguments(1, 1),
+		ValidArgs: []string{"get", "store", "erase", "list"},
+		Long: `Be Docker's credential helper; a link named docker-credential-claimgate runs this command.
+It gives a fresh token for each host in $CLAIMGATE_REGISTRIES or ~/.config/claimgate/registries
+(HOST or HOST=AUDIENCE, separated by commas or lines), and nothing for any other.`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			c, err := client.New(os.Getenv("CLAIMGATE_CA_FILE"))
+			if err == nil {
+				err = c.CredentialHelper(cmd.Context(), args[0], cmd.InOrStdin(), cmd.OutOrStdout())
+			}
+			if err != nil {
+				fmt.Fprintln(cmd.OutOrStdout(), terminal.Safe(err.Error()))
+				return errReported
+			}
+			return nil
+		},
+	}
+}
+
+func kubeletCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "kubelet-provider", Short: "Be the kubelet's image credential provider", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return failed(client.KubeletProvider(cmd.InOrStdin(), cmd.OutOrStdout()))
+		},
+	}
+}

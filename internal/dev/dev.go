@@ -1,0 +1,82 @@
+// Package dev sets up `serve --dev`: an issuer, a registry and a policy that last as long as the process.
+package dev
+
+import (
+	_ "embed" // for the templates
+	"errors"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"text/template"
+	"time"
+
+	"github.com/claimgate/claimgate/authn/authntest"
+)
+
+var (
+	//go:embed config.yaml.tmpl
+	configText string
+	//go:embed welcome.txt.tmpl
+	welcomeText string
+)
+
+const tokenLifetime = 12 * time.Hour
+
+// Sandbox is a running issuer and a directory with a configuration that trusts it.
+type Sandbox struct {
+	Dir    string
+	Issuer *authntest.Issuer
+}
+
+// Start makes a sandbox. The caller must Close it.
+func Start() (*Sandbox, error) {
+	dir, err := os.MkdirTemp("", "claimgate-dev-")
+	if err != nil {
+		return nil, err
+	}
+	s := &Sandbox{Dir: dir, Issuer: authntest.Start()}
+	file, err := os.Create(s.ConfigPath())
+	if err == nil {
+		err = errors.Join(render(file, configText, s), file.Close(), os.WriteFile(filepath.Join(dir, "issuer-ca.pem"), []byte(s.Issuer.CA), 0o600))
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func render(w io.Writer, text string, data any) error {
+	t, err := template.New("").Parse(text)
+	if err != nil {
+		return err
+	}
+	return t.Execute(w, data)
+}
+
+// ConfigPath returns the configuration's file.
+func (s *Sandbox) ConfigPath() string { return filepath.Join(s.Dir, "config.yaml") }
+
+// Welcome prints tokens, and commands to try against the server at address.
+// The tokens are the only ones that claimgate ever prints unasked; they open nothing but this sandbox.
+func (s *Sandbox) Welcome(w io.Writer, address string) error {
+	token := func(namespace, account string) string {
+		claims := authntest.Claims{"exp": time.Now().Add(tokenLifetime).Unix()}
+		maps.Copy(claims, authntest.Kubernetes(namespace, account))
+		return s.Issuer.Token("claimgate", claims)
+	}
+	program, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	return render(w, welcomeText, map[string]string{
+		"Address": address, "Config": s.ConfigPath(), "Program": program, "Builder": token("team-a", "builder"), "Reader": token("team-b", "reader"),
+	})
+}
+
+// Close stops the issuer and removes the directory.
+func (s *Sandbox) Close() {
+	s.Issuer.Close()
+	_ = os.RemoveAll(s.Dir) // it is a temporary directory either way
+}

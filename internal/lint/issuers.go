@@ -1,0 +1,197 @@
+package lint
+
+import (
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/google/cel-go/common/ast"
+	"github.com/google/cel-go/common/operators"
+
+	"github.com/claimgate/claimgate/authn"
+)
+
+// tenantClaims lists, for each issuer that all of a platform's customers share,
+// the claims that tell them apart. The first is the one to recommend.
+var tenantClaims = map[string][]string{
+	"https://token.actions.githubusercontent.com": {"repository_owner_id", "repository_id", "enterprise_id", "repository_owner", "repository", "enterprise", "workflow_ref", "sub"},
+	"https://gitlab.com":                          {"namespace_id", "project_id", "namespace_path", "project_path", "sub"},
+	"https://accounts.google.com":                 {"sub", "email", "hd", "azp", "google"},
+	"https://agent.buildkite.com":                 {"organization_id", "pipeline_id", "organization_slug", "sub"},
+	"https://app.terraform.io":                    {"terraform_organization_id", "terraform_workspace_id", "terraform_organization_name", "sub"},
+}
+
+// idClaims maps a claim with a name, which can pass to someone else, to the ids that would hold it in place.
+var idClaims = map[string][]string{
+	"repository_owner":  {"repository_owner_id", "repository_id", "enterprise_id"},
+	"repository":        {"repository_id", "repository_owner_id", "enterprise_id"},
+	"enterprise":        {"enterprise_id"},
+	"namespace_path":    {"namespace_id", "project_id"},
+	"project_path":      {"project_id", "namespace_id"},
+	"organization_slug": {"organization_id", "pipeline_id"},
+}
+
+// entry is an issuer entry with its expressions parsed.
+type entry struct {
+	authn.Issuer
+	path        string
+	variables   map[string]ast.Expr
+	validations []expression
+	username    expression
+	all         []expression
+}
+
+func (l *linter) parseEntry(i int, cfg authn.Issuer) entry {
+	e := entry{Issuer: cfg, path: fmt.Sprintf("http.auth.bearer.oidc[%d]", i), variables: map[string]ast.Expr{}}
+	add := func(field, source string) expression {
+		parsed := parse(e.path+".claimMapping."+field, source)
+		for _, name := range parsed.fields("vars") {
+			if _, defined := e.variables[name]; !defined {
+				l.warn(parsed.path, "vars.%s is not defined before this, so the expression fails", name)
+			}
+		}
+		e.all = append(e.all, parsed)
+		return parsed
+	}
+	for j, v := range cfg.ClaimMapping.Variables {
+		root := add(fmt.Sprintf("variables[%d].expression", j), v.Expression).root
+		e.variables[v.Name] = root
+	}
+	for j, v := range cfg.ClaimMapping.Validations {
+		e.validations = append(e.validations, add(fmt.Sprintf("validations[%d].expression", j), v.Expression))
+	}
+	if e.username = add("username", cfg.ClaimMapping.Username); cfg.ClaimMapping.Username == "" {
+		e.username = parse("", "claims.iss + '/' + claims.sub")
+	}
+	add("groups", cfg.ClaimMapping.Groups)
+	return e
+}
+
+// maxInlining ends the following of variables that refer to each other.
+const maxInlining = 8
+
+// claimsIn returns the claims that node reads, directly or through variables.
+func (e entry) claimsIn(node ast.Expr, depth int) []string {
+	sub := expression{root: node}
+	names := sub.fields("claims")
+	for _, variable := range sub.fields("vars") {
+		if depth < maxInlining {
+			names = append(names, e.claimsIn(e.variables[variable], depth+1)...)
+		}
+	}
+	return names
+}
+
+// pins reports whether node can be true only for certain values of one of the claims.
+func (e entry) pins(node ast.Expr, claims []string, depth int) bool {
+	if node == nil || depth > maxInlining {
+		return false
+	}
+	if variable, ok := field(node, "vars"); ok {
+		return e.pins(e.variables[variable], claims, depth+1)
+	}
+	holds := func(arg ast.Expr) bool { return e.pins(arg, claims, depth) }
+	switch function, args := operands(node); function {
+	case operators.LogicalAnd:
+		return slices.ContainsFunc(args, holds)
+	case operators.LogicalOr:
+		return holds(args[0]) && holds(args[1])
+	case operators.Equals, operators.In, "startsWith", "endsWith", "matches":
+		isTenant := func(arg ast.Expr) bool { return overlaps(e.claimsIn(arg, 0), claims) }
+		isFixed := func(arg ast.Expr) bool {
+			text, isText := literal(arg)
+			return len(e.claimsIn(arg, 0)) == 0 && (!isText || namesTenant(text))
+		}
+		return len(args) == 2 && (isTenant(args[0]) && isFixed(args[1]) || function == operators.Equals && isTenant(args[1]) && isFixed(args[0]))
+	}
+	return false
+}
+
+var openPattern = regexp.MustCompile(`^\^?(?:repo:?|project_path:?|organization:?)?(?:$|\.?\*(?:$|[^@])|[^/:@]*\*$)`)
+
+// namesTenant reports whether a pattern's fixed part covers a tenant's whole name.
+func namesTenant(pattern string) bool { return !openPattern.MatchString(pattern) }
+
+func overlaps(a, b []string) bool {
+	return slices.ContainsFunc(a, func(item string) bool { return slices.Contains(b, item) })
+}
+
+// pinned reports whether the entry admits only certain values of one of the claims.
+func (e entry) pinned(claims []string) bool {
+	for _, claim := range claims {
+		if patterns := e.Claims[claim]; len(patterns) > 0 && !slices.ContainsFunc(patterns, func(p string) bool { return !namesTenant(p) }) {
+			return true
+		}
+	}
+	return slices.ContainsFunc(e.validations, func(v expression) bool { return e.pins(v.root, claims, 0) })
+}
+
+func (l *linter) checkEntry(e entry) {
+	tenant := tenantClaims[strings.TrimSuffix(e.Issuer.Issuer, "/")]
+	if tenant != nil && !e.pinned(tenant) {
+		l.warn(e.path, "%s is shared by all its customers, who can choose any audience, and no tenant is pinned; add claims: {%s: [...]}", e.Issuer.Issuer, tenant[0])
+	}
+
+	used := slices.Sorted(maps.Keys(e.Claims))
+	for _, name := range used {
+		l.checkClaimName(e.path+".claims", name)
+	}
+	l.checkSubjects(e.path+".claims", e.Claims["sub"])
+	for _, x := range e.all {
+		used = append(used, x.fields("claims")...)
+	}
+	for _, pattern := range e.Claims["sub"] {
+		if oldSubject.MatchString(pattern) {
+			used = append(used, "repository_owner")
+		}
+	}
+	for _, name := range used {
+		if ids := idClaims[name]; ids != nil && !overlaps(used, ids) {
+			l.warn(e.path, "it trusts the name in %s, which someone else can take after a rename or deletion; pin the id in %s too", name, ids[0])
+			break
+		}
+	}
+}
+
+// prefix returns the fixed text that every value of node starts with, and whether that is all of it.
+func (e entry) prefix(node ast.Expr, depth int) (text string, whole bool) {
+	if node == nil || depth > maxInlining {
+		return "", false
+	}
+	if text, ok := literal(node); ok {
+		return text, true
+	}
+	if claim, ok := field(node, "claims"); ok && claim == "iss" && !e.SkipIssuerVerification {
+		return e.Issuer.Issuer, true
+	}
+	if variable, ok := field(node, "vars"); ok {
+		return e.prefix(e.variables[variable], depth+1)
+	}
+	if function, args := operands(node); function == operators.Add {
+		if text, whole = e.prefix(args[0], depth); whole {
+			rest, restWhole := e.prefix(args[1], depth)
+			return text + rest, restWhole
+		}
+	}
+	return text, false
+}
+
+func (l *linter) checkUsernames(entries []entry) {
+	signer := func(e entry) [5]string {
+		return [5]string{e.Issuer.Issuer, e.DiscoveryURL, e.JWKSURL, e.JWKSFile, e.ClaimMapping.Username}
+	}
+	for i, a := range entries {
+		textA, wholeA := a.prefix(a.username.root, 0)
+		for _, b := range entries[:i] {
+			textB, wholeB := b.prefix(b.username.root, 0)
+			clash := textA == textB || !wholeA && strings.HasPrefix(textB, textA) || !wholeB && strings.HasPrefix(textA, textB)
+			// With the same keys and expression, one username is one workload.
+			if clash && signer(a) != signer(b) {
+				l.warn(a.path, "it can yield the same username as %s, so either can act as the other; start each claimMapping.username with its own prefix", b.path)
+				break
+			}
+		}
+	}
+}
