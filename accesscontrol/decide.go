@@ -22,13 +22,13 @@ type Decision struct {
 
 // Decide says whether id may make the request r.
 func (p *Policy) Decide(ctx context.Context, id authn.Identity, r Request) Decision {
-	d := deciding{policy: p, id: id, request: &r}
+	d := deciding{policy: p, id: id, request: r}
 	return d.decide(ctx)
 }
 
 // Explain is [Policy.Decide], and records each step in trace.
 func (p *Policy) Explain(ctx context.Context, id authn.Identity, r Request, trace *celmap.Trace) Decision {
-	d := deciding{policy: p, id: id, request: &r, trace: trace}
+	d := deciding{policy: p, id: id, request: r, trace: trace}
 	return d.decide(ctx)
 }
 
@@ -43,7 +43,7 @@ func (p *Policy) DecideCatalog(ctx context.Context, id authn.Identity, r Request
 		return decision
 	}
 	r.Action, r.Repository, r.Unseen = Read, "", r.Unseen|unseenRepository
-	d := deciding{policy: p, id: id, request: &r, denial: Decision{Rule: "adminPolicy", Reason: "the unfiltered catalog is for admins"}}
+	d := deciding{policy: p, id: id, request: r, denial: Decision{Rule: "adminPolicy", Reason: "the unfiltered catalog is for admins"}}
 	if p.admin != nil && d.allows(ctx, p.admin) {
 		return Decision{Allowed: true, Rule: p.admin.path}
 	}
@@ -82,7 +82,7 @@ func (p *Policy) needsNoRule(id authn.Identity) (Decision, bool) {
 type deciding struct {
 	policy  *Policy
 	id      authn.Identity
-	request *Request
+	request Request
 	trace   *celmap.Trace
 	inputs  map[string]any // built for the first condition
 	// denial is the answer unless a rule allows. It is conditional once a condition has failed.
@@ -91,7 +91,7 @@ type deciding struct {
 }
 
 func (d *deciding) decide(ctx context.Context) Decision {
-	p, r := d.policy, d.request
+	p, r := d.policy, &d.request
 	switch {
 	case r.Action.bit() == 0 || !ValidRepository(r.Repository):
 		d.trace.Fail("request", "the action or the repository name is not valid")
@@ -160,7 +160,7 @@ func (d *deciding) allows(ctx context.Context, r *rule) bool {
 	}
 	for _, c := range r.conditions {
 		if d.inputs == nil {
-			d.inputs = d.policy.conditionInputs(d.id, d.request)
+			d.inputs = d.policy.conditionInputs(d.id, &d.request)
 		}
 		holds, err := c.Holds(ctx, d.inputs)
 		if holds {

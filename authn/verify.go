@@ -66,7 +66,7 @@ func (a *Authenticator) verifyOIDC(ctx context.Context, t *token, trace *celmap.
 		var missed []*entry
 		for i, e := range entries {
 			if flights != nil {
-				at.awaitKeys(ctx, e, flights[i], entries[i+1:])
+				at.awaitKeys(ctx, e, flights[i], slices.Concat(missed, entries[i+1:]))
 			}
 			keys := e.keys.Snapshot()
 			signer, err := verifySignature(ctx, e, keys, t)
@@ -169,7 +169,8 @@ func (at *attempt) demandKeys(entries []*entry, refetch bool) []*keyset.Flight {
 	return flights
 }
 
-func (at *attempt) awaitKeys(ctx context.Context, e *entry, flight *keyset.Flight, later []*entry) {
+// awaitKeys waits for the keys of e, but not for long if one of the entries that are still in play has the token's key.
+func (at *attempt) awaitKeys(ctx context.Context, e *entry, flight *keyset.Flight, others []*entry) {
 	if flight == nil {
 		return
 	}
@@ -182,13 +183,17 @@ func (at *attempt) awaitKeys(ctx context.Context, e *entry, flight *keyset.Fligh
 	offers := func(e *entry) bool { return e.keys.Snapshot().Offers(at.kid, at.alg, time.Now()) }
 	poll := time.NewTicker(siblingPatience)
 	defer poll.Stop()
-	for flight != nil {
+	for askedOthers := false; flight != nil; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-poll.C:
-			if offers(e) || slices.ContainsFunc(later, offers) {
+			if offers(e) || slices.ContainsFunc(others, offers) {
 				return
+			}
+			if !askedOthers {
+				at.demandKeys(others, true)
+				askedOthers = true
 			}
 		case <-flight.Done:
 			// A refresh that was already running may have read the keys just before a rotation.

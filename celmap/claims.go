@@ -1,9 +1,12 @@
 package celmap
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -33,7 +36,19 @@ func ParseClaims(data []byte) (map[string]any, error) {
 	if err != nil || root.Type() != fastjson.TypeObject || !utf8.Valid(data) || fastjson.ValidateBytes(data) != nil {
 		return nil, errNotObject
 	}
+	if hasLoneSurrogate(data) {
+		return nil, errors.New("the claims hold half of a surrogate pair")
+	}
 	return decodeObject(root.GetObject(), 1)
+}
+
+// escape matches one JSON escape or a surrogate pair. Its group is a surrogate without its partner.
+var escape = regexp.MustCompile(`(?i)\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f])|.)`)
+
+// hasLoneSurrogate finds text that JSON readers decode differently, and that would give two names one spelling.
+func hasLoneSurrogate(data []byte) bool {
+	return (bytes.Contains(data, []byte(`\ud`)) || bytes.Contains(data, []byte(`\uD`))) &&
+		slices.ContainsFunc(escape.FindAllSubmatch(data, -1), func(match [][]byte) bool { return match[1] != nil })
 }
 
 func decodeObject(object *fastjson.Object, depth int) (map[string]any, error) {
