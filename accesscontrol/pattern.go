@@ -43,6 +43,8 @@ type pattern struct {
 	glob string
 	// prefix is what every matching name starts with.
 	prefix string
+	// subtree marks the commonest form, prefix/**, which needs no glob matcher.
+	subtree bool
 	// texts holds the glob around its placeholders, and variables their names; "" is the username.
 	texts, variables  []string
 	length, wildcards int
@@ -81,6 +83,7 @@ func compilePattern(glob string) (pattern, error) {
 	p.prefix = shape
 	if i := strings.IndexAny(shape, "*?[{\\\x00"); i >= 0 {
 		p.prefix = strings.TrimSuffix(shape[:i], "/") // a/** also matches a
+		p.subtree = shape == p.prefix+"/**" && ValidRepository(p.prefix)
 	}
 	return p, nil
 }
@@ -91,6 +94,10 @@ func (p *pattern) compare(other *pattern) int {
 }
 
 func (p *pattern) matches(id authn.Identity, repository string) bool {
+	if p.subtree {
+		rest, ok := strings.CutPrefix(repository, p.prefix)
+		return ok && (rest == "" || rest[0] == '/')
+	}
 	glob, ok := p.expand(id)
 	return ok && doublestar.MatchUnvalidated(glob, repository)
 }

@@ -1,6 +1,7 @@
 package authn
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"sync/atomic"
 	"time"
@@ -33,8 +34,11 @@ func newIdentityCache() *identityCache {
 	return &identityCache{entries: otter.Must(&otter.Options[cacheKey, cached]{
 		MaximumWeight: cacheBytes,
 		Weigher: func(_ cacheKey, c cached) uint32 {
-			return uint32(min(512+sizeOf(c.id.data.claims)+sizeOf(c.id.data.Vars)+len(c.id.data.Username)+32*len(c.id.data.Groups), cacheBytes))
+			id := c.id.data
+			return uint32(min(512+id.claimBytes+sizeOf(id.Vars)+len(id.Username)+32*len(id.Groups), cacheBytes))
 		},
+		// Upkeep is brief, and costs less on the spot than a goroutine for it would.
+		Executor: func(upkeep func()) { upkeep() },
 		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[cacheKey, cached]) time.Duration {
 			return min(time.Until(e.Value.id.Expiry()), 24*time.Hour)
 		}),
@@ -62,7 +66,12 @@ func (c *identityCache) put(key cacheKey, id Identity, signer *keyset.Key) {
 
 func (c *identityCache) stop() { c.entries.StopAllGoroutines() }
 
-// sizeOf estimates the heap behind a decoded JSON value.
+// decodedSize estimates the heap behind the claims in payload, without walking them.
+func decodedSize(payload []byte) int {
+	return len(payload) + 336*bytes.Count(payload, []byte("{")) + 96*bytes.Count(payload, []byte(","))
+}
+
+// sizeOf estimates the heap behind a variable.
 func sizeOf(value any) int {
 	size := 16
 	switch v := value.(type) {

@@ -15,8 +15,10 @@ type Identity struct{ data *identity }
 type identity struct {
 	celmap.Result
 	claims map[string]any
-	expiry time.Time
-	entry  *entry // nil if delegated
+	// claimBytes estimates the memory that claims takes.
+	claimBytes int
+	expiry     time.Time
+	entry      *entry // nil if delegated
 	// limits holds scope lists, all of which must cover an action.
 	limits [][]Scope
 }

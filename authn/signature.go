@@ -2,11 +2,13 @@ package authn
 
 import (
 	"context"
+	"encoding/base64"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/coreos/go-oidc/v3/oidc"
-	"github.com/go-jose/go-jose/v4"
+	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/claimgate/claimgate/authn/internal/keyset"
 )
@@ -62,10 +64,10 @@ func (t *token) signedBy(key *keyset.Key) bool {
 	if !key.Fits(t.kid, t.alg) {
 		return false
 	}
-	jws, err := jose.ParseSignedCompact(t.raw, []jose.SignatureAlgorithm{jose.SignatureAlgorithm(t.alg)})
-	if err != nil {
-		return false
-	}
-	_, err = jws.Verify(key.Public)
-	return err == nil
+	// go-oidc keeps its parsed token to itself, and go-jose would parse it again
+	// and encode it anew. This library checks the bytes as they came.
+	dot := strings.LastIndexByte(t.raw, '.')
+	signature, err := base64.RawURLEncoding.Strict().DecodeString(t.raw[dot+1:])
+	method := jwt.GetSigningMethod(t.alg)
+	return err == nil && method != nil && method.Verify(t.raw[:dot], signature, key.Public) == nil
 }

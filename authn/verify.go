@@ -251,7 +251,7 @@ func (at *attempt) admit(ctx context.Context, e *entry) (Identity, bool) {
 	}
 	result, err := e.mapper.Map(ctx, at.claims, at.trace)
 	if err == nil {
-		return Identity{&identity{Result: result, claims: at.claims, expiry: at.times.expiry, entry: e}}, true
+		return Identity{&identity{Result: result, claims: at.claims, claimBytes: decodedSize(at.payload), expiry: at.times.expiry, entry: e}}, true
 	}
 	if at.trace != nil {
 		explainMapping(at, err)

@@ -39,7 +39,9 @@ func ParseClaims(data []byte) (map[string]any, error) {
 	if hasLoneSurrogate(data) {
 		return nil, errors.New("the claims hold half of a surrogate pair")
 	}
-	return decodeObject(root.GetObject(), 1)
+	var d claimDecoder
+	d.texts.Grow(len(data))
+	return d.object(root.GetObject(), 1)
 }
 
 // escape matches one JSON escape or a surrogate pair. Its group is a surrogate without its partner.
@@ -51,7 +53,16 @@ func hasLoneSurrogate(data []byte) bool {
 		slices.ContainsFunc(escape.FindAllSubmatch(data, -1), func(match [][]byte) bool { return match[1] != nil })
 }
 
-func decodeObject(object *fastjson.Object, depth int) (map[string]any, error) {
+// claimDecoder cuts all keys and strings from one allocation.
+type claimDecoder struct{ texts strings.Builder }
+
+func (d *claimDecoder) text(data []byte) string {
+	start := d.texts.Len()
+	d.texts.Write(data)
+	return d.texts.String()[start:]
+}
+
+func (d *claimDecoder) object(object *fastjson.Object, depth int) (map[string]any, error) {
 	out := make(map[string]any, object.Len())
 	var err error
 	object.Visit(func(key []byte, value *fastjson.Value) {
@@ -59,7 +70,7 @@ func decodeObject(object *fastjson.Object, depth int) (map[string]any, error) {
 			return
 		}
 		before := len(out)
-		out[string(key)], err = decodeValue(value, depth)
+		out[d.text(key)], err = d.value(value, depth)
 		if err == nil && len(out) == before {
 			err = fmt.Errorf("the claim %.64q appears twice", key)
 		}
@@ -70,26 +81,26 @@ func decodeObject(object *fastjson.Object, depth int) (map[string]any, error) {
 	return out, nil
 }
 
-func decodeValue(value *fastjson.Value, depth int) (any, error) {
+func (d *claimDecoder) value(value *fastjson.Value, depth int) (any, error) {
 	kind := value.Type()
 	if (kind == fastjson.TypeObject || kind == fastjson.TypeArray) && depth == maxClaimDepth {
 		return nil, errTooDeep
 	}
 	switch kind {
 	case fastjson.TypeString:
-		return string(value.GetStringBytes()), nil
+		return d.text(value.GetStringBytes()), nil
 	case fastjson.TypeNumber:
 		var buf [32]byte
-		return decodeNumber(string(value.MarshalTo(buf[:0])))
+		return decodeNumber(d.text(value.MarshalTo(buf[:0])))
 	case fastjson.TypeTrue, fastjson.TypeFalse:
 		return kind == fastjson.TypeTrue, nil
 	case fastjson.TypeObject:
-		return decodeObject(value.GetObject(), depth+1)
+		return d.object(value.GetObject(), depth+1)
 	case fastjson.TypeArray:
 		list := make([]any, len(value.GetArray()))
 		for i, item := range value.GetArray() {
 			var err error
-			if list[i], err = decodeValue(item, depth+1); err != nil {
+			if list[i], err = d.value(item, depth+1); err != nil {
 				return nil, err
 			}
 		}
