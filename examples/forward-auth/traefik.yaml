@@ -1,0 +1,27 @@
+# Traefik's dynamic configuration, with forwardAuth.proxy: traefik
+http:
+  routers:
+    login: # not behind the check
+      rule: Host(`registry.example.com`) && Path(`/auth/token`)
+      service: claimgate
+    registry:
+      rule: Host(`registry.example.com`) && PathPrefix(`/v2/`)
+      service: registry
+      middlewares: [claimgate, drop-token]
+  middlewares:
+    claimgate:
+      forwardAuth:
+        address: http://127.0.0.1:8080/auth/forward
+        # With true, a caller could say which request is being checked.
+        trustForwardHeader: false
+        authResponseHeaders: [X-Auth-Request-User, X-Auth-Request-Groups]
+    drop-token:
+      headers:
+        customRequestHeaders: {Authorization: "", Forwarded: ""}
+  services:
+    claimgate:
+      loadBalancer:
+        servers: [{url: "http://127.0.0.1:8080"}]
+    registry:
+      loadBalancer:
+        servers: [{url: "http://127.0.0.1:5000"}]

@@ -1,0 +1,22 @@
+# Trusted publishing in front of a feed. Add policy.json with: claimgate trust add --file policy.json
+nuget:
+  audiences: [nuget.example.com]
+  backend:
+    url: https://feed.internal.example.com/v3/index.json
+    tokenFile: /etc/claimgate/secrets/feed-key
+admin:
+  tokenFile: /etc/claimgate/secrets/admin-token
+store:
+  path: /var/lib/claimgate/claimgate.db
+log:
+  audit: stdout
+http:
+  address: 0.0.0.0
+  externalUrl: https://nuget.example.com
+  auth:
+    bearer:
+      oidc:
+        - issuer: https://token.actions.githubusercontent.com
+          audiences: [nuget.example.com]
+          claims:
+            repository_owner_id: ["1001"]

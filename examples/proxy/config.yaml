@@ -1,0 +1,25 @@
+# claimgate in front of a registry that only it can reach.
+registry:
+  backend:
+    url: https://registry.internal.example.com
+    username: claimgate
+    passwordFile: /etc/claimgate/secrets/password
+http:
+  address: 0.0.0.0
+  auth:
+    bearer:
+      oidc:
+        - issuer: https://token.actions.githubusercontent.com
+          audiences: [registry.example.com]
+          claims:
+            repository_owner_id: ["1001"]
+          claimMapping:
+            username: "'github:' + claims.repository"
+            groups: "claims.ref == 'refs/heads/main' && claims.event_name == 'push' ? ['release'] : []"
+  accessControl:
+    repositories:
+      "acme/**":
+        defaultPolicy: [read]
+        policies:
+          - groups: [release]
+            actions: [create]
