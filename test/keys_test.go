@@ -1,0 +1,163 @@
+package test
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/claimgate/claimgate/authn/authntest"
+	. "github.com/claimgate/claimgate/internal/testkit"
+	"github.com/claimgate/claimgate/internal/testkit/e2e"
+)
+
+const adminToken = "admin-token-secret"
+
+func buyKey(t *testing.T, s *e2e.Server, token string, more ...string) e2e.Response {
+	t.Helper()
+	return s.Do(t, "POST /oauth/token", "", form(append([]string{
+		"grant_type", "urn:ietf:params:oauth:grant-type:token-exchange", "subject_token", token, "subject_token_type", "urn:ietf:params:oauth:token-type:jwt",
+	}, more...)...))
+}
+
+func mustBuyKey(t *testing.T, s *e2e.Server, token string, more ...string) string {
+	t.Helper()
+	return buyKey(t, s, token, more...).Want(t, 200).Field("access_token")
+}
+
+func admin(t *testing.T, s *e2e.Server, args ...string) e2e.Result {
+	t.Helper()
+	return e2e.Claimgate(t, []string{"CLAIMGATE_SERVER=" + s.URL, "CLAIMGATE_ADMIN_TOKEN=" + adminToken}, args...)
+}
+
+// onBothStores runs test with the store section of a configuration for each database.
+func onBothStores(t *testing.T, test func(t *testing.T, store string)) {
+	t.Run("sqlite", func(t *testing.T) {
+		t.Parallel()
+		test(t, "store: {path: "+filepath.Join(t.TempDir(), "state.db")+"}\n")
+	})
+	t.Run("postgres", func(t *testing.T) {
+		t.Parallel()
+		test(t, "store: {urlFile: "+Write(t, t.TempDir(), "url", Postgres(t))+"}\n")
+	})
+}
+
+func TestAPIKeys(t *testing.T) {
+	onBothStores(t, func(t *testing.T, store string) {
+		issuer, dir := authntest.NewIssuer(t), t.TempDir()
+		cache, _ := fileServer(t)
+		Write(t, dir, "admin", adminToken)
+		Write(t, dir, "key", NewECKey().KeyPEM)
+		config := store + e2e.Trusting(issuer, `
+			apiKeys: {enabled: true}
+			admin: {tokenFile: admin}
+			storage: {rootDirectory: data}
+			cache: {backend: {url: `+cache+`}, allowPut: true}
+			tokenService: {issuer: i, services: [s], signingKeyFile: key}
+			forwardAuth: {proxy: envoy}
+			tokenReview: {enabled: true}
+			nuget: {audiences: [nuget]}
+			exchange: {audiences: [sts]}
+			http: {auth: {bearer: {oidc: [{$TRUST, name: ci, audiences: [a, nuget, sts], claimMapping: {username: claims.repository}}]}}}
+			accessControl: {repositories: {"**": {policies: [{users: [acme/widget], actions: [read, create, update], conditions: [{expression: "req.claims.ref == 'refs/heads/main'"}]}]}}}`)
+		s, token := e2e.Serve(t, dir, config), job(issuer, "a", mainRef)
+
+		buyKey(t, s, token, "lifetime", "2h").Want(t, 400, "maxLifetime")
+		buyKey(t, s, token, "scope", "repository:*:pull").Want(t, 400, "invalid_scope")
+		buyKey(t, s, token, "audience", "elsewhere").Want(t, 400, "invalid_target")
+		buyKey(t, s, token, "grant_type", "password").Want(t, 400, "unsupported_grant_type")
+		bought := buyKey(t, s, token).Want(t, 200, `"expires_in":900`, `"token_type":"Bearer"`, `"issued_token_type":"urn:ietf:params:oauth:token-type:access_token"`)
+		key := bought.Field("access_token")
+		Equal(t, "the key's form", regexp.MustCompile(`^cgk_[0-9a-f]{64}$`).MatchString(key), true)
+		Contains(t, s.Audited(t, bought), `"door":"apiKeys"`, `"key_id"`, `"run_id":"4004"`)
+		buyKey(t, s, token).Want(t, 400, "invalid_request", "used already")
+		noID := job(issuer, "a", mainRef, claims{"jti": authntest.Omit})
+		buyKey(t, s, noID, "lifetime", "3600").Want(t, 200, `"expires_in":3600`)
+		buyKey(t, s, noID).Want(t, 400, "used already")
+
+		OK(t, push(s.Host+"/app:v1", key))
+		Contains(t, s.Audited(t, s.Do(t, "PUT /a.narinfo", key, "").Want(t, 204)), `"key_id"`, `"username":"acme/widget"`, `"sha":"8f3c`)
+		s.Do(t, "GET /realm/token?scope=repository:app:push", key, "").Want(t, 200, "repository:app:push")
+		s.Do(t, "GET /auth/forward/v2/app/tags/list", key, "").Want(t, 200)
+		buyKey(t, s, key).Want(t, 400, "not an API key")
+		s.Do(t, "POST /api/v2/token", key, `{"username":"u"}`).Want(t, 401)
+		s.Do(t, "PUT /api/v2/package", "", "", "X-NuGet-ApiKey", key).Want(t, 403)
+		s.Do(t, "POST /exchange", "", JSON(claims{"caller_identity": key, "service": "github"})).Want(t, 401)
+		s.Do(t, "POST /auth/tokenreview", "", `{"apiVersion":"authentication.k8s.io/v1","kind":"TokenReview","spec":{"token":"`+key+`"}}`).Want(t, 200, `"authenticated":false`)
+		buyKey(t, s, job(issuer, "nuget", mainRef)).Want(t, 400, "audience")
+		s.Do(t, "GET /v2/", job(issuer, "sts", mainRef), "").Want(t, 401, "audience")
+
+		narrow := mustBuyKey(t, s, job(issuer, "a", mainRef), "scope", "repository:app:pull")
+		s.Do(t, "GET /v2/app/tags/list", narrow, "").Want(t, 200)
+		s.Do(t, "POST /v2/app/blobs/uploads/", narrow, "").Want(t, 403)
+		s.Do(t, "PUT /a.narinfo", narrow, "").Want(t, 403)
+		Equal(t, "granted to a narrow key", s.Do(t, "GET /realm/token?scope=repository:app:*", narrow, "").Field("scope"), "repository:app:pull")
+		s.Do(t, "POST /oauth/revoke", "", form("token", narrow)).Want(t, 200)
+		s.Do(t, "GET /v2/", narrow, "").Want(t, 401)
+
+		brief := mustBuyKey(t, s, job(issuer, "a", mainRef), "lifetime", "1s")
+		Eventually(t, "the key expires", func() bool { return s.Do(t, "GET /v2/", brief, "").Status == 401 })
+
+		doomed := mustBuyKey(t, s, job(issuer, "a", mainRef))
+		var live []struct{ ID string }
+		OK(t, json.Unmarshal([]byte(admin(t, s, "keys", "list", "--json").Want(t, 0).Stdout), &live))
+		Equal(t, "live keys", len(live), 3)
+		Contains(t, s.Do(t, "GET /admin/keys?limit=2", adminToken, "").Header.Get("Link"), "after="+live[1].ID)
+		admin(t, s, "keys", "revoke", live[2].ID).Want(t, 0)
+		admin(t, s, "keys", "revoke", live[2].ID).Want(t, 1, "404")
+		s.Do(t, "GET /v2/", doomed, "").Want(t, 401)
+
+		// What was acknowledged survives a crash, and needs no issuer.
+		OK(t, s.Kill())
+		s.Stop()
+		s = e2e.Serve(t, dir, config)
+		buyKey(t, s, token).Want(t, 400, "used already")
+		issuer.Close()
+		s.Do(t, "GET /v2/app/tags/list", key, "").Want(t, 200)
+		s.Do(t, "GET /v2/", doomed, "").Want(t, 401)
+
+		s.Reconfigure(t, strings.Replace(config, "[read, create, update]", "[create]", 1))
+		s.Do(t, "GET /v2/app/tags/list", key, "").Want(t, 403)
+		s.Reconfigure(t, strings.Replace(config, "name: ci", "name: another", 1))
+		s.Do(t, "GET /v2/", key, "").Want(t, 401)
+	})
+}
+
+func TestKeyOpensOnlyWhatItsTokenWould(t *testing.T) {
+	t.Parallel()
+	issuer, dir := authntest.NewIssuer(t), t.TempDir()
+	cache, _ := fileServer(t)
+	s := e2e.Serve(t, dir, e2e.Trusting(issuer, `
+		apiKeys: {enabled: true, audiences: [keys, cache]}
+		registry: {audiences: [registry]}
+		cache: {backend: {url: `+cache+`}, allowPut: true, audiences: [cache]}
+		http: {auth: {bearer: {oidc: [{$TRUST, audiences: [keys, cache, registry]}]}}}`))
+	forCache, forAll := mustBuyKey(t, s, issuer.Token("cache")), mustBuyKey(t, s, issuer.Token("keys"))
+	for credential, want := range map[string][2]int{
+		forCache: {204, 401}, forAll: {204, 200}, issuer.Token("keys"): {401, 401}, issuer.Token("registry"): {401, 200}, issuer.Token("cache"): {204, 401},
+	} {
+		Equal(t, "at the cache and the registry", [2]int{s.Do(t, "PUT /a", credential, "").Status, s.Do(t, "GET /v2/", credential, "").Status}, want)
+	}
+	files := Must(filepath.Glob(filepath.Join(dir, "claimgate.db*")))
+	Equal(t, "database files", len(files), 3)
+	for _, file := range files {
+		Equal(t, file, Must(os.Stat(file)).Mode().Perm(), 0o600)
+		Lacks(t, Read(t, file), forAll[4:], "eyJ")
+	}
+}
+
+func TestStoreOutage(t *testing.T) {
+	t.Parallel()
+	issuer, dir := authntest.NewIssuer(t), t.TempDir()
+	blocker := Write(t, dir, "state", "a file where the directory should be")
+	s := e2e.Serve(t, dir, e2e.Trusting(issuer, "apiKeys: {enabled: true}\nstore: {path: state/db}\nhttp: {auth: {bearer: {oidc: [{$TRUST, audiences: [a]}]}}}"))
+	token := issuer.Token("a")
+	Equal(t, "Retry-After", buyKey(t, s, token).Want(t, 503).Header.Get("Retry-After"), "5")
+	s.Do(t, "GET /v2/", "cgk_"+strings.Repeat("0", 64), "").Want(t, 503)
+	s.Do(t, "GET /v2/", token, "").Want(t, 200)
+	s.Do(t, "GET /admin/keys", adminToken, "").Want(t, 404)
+	OK(t, os.Remove(blocker))
+	s.Do(t, "GET /v2/", mustBuyKey(t, s, token), "").Want(t, 200)
+}
