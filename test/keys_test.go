@@ -10,6 +10,7 @@ import (
 
 	"github.com/claimgate/claimgate/authn/authntest"
 	. "github.com/claimgate/claimgate/internal/testkit"
+	"github.com/claimgate/claimgate/internal/testkit/database"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
 )
 
@@ -40,7 +41,7 @@ func onBothStores(t *testing.T, test func(t *testing.T, store string)) {
 	})
 	t.Run("postgres", func(t *testing.T) {
 		t.Parallel()
-		test(t, "store: {urlFile: "+Write(t, t.TempDir(), "url", Postgres(t))+"}\n")
+		test(t, "store: {urlFile: "+Write(t, t.TempDir(), "url", database.Postgres(t))+"}\n")
 	})
 }
 

@@ -159,9 +159,9 @@ func parseYAML(data []byte) (*Node, error) {
 		case errors.Is(err, io.EOF) && root == nil:
 			return nil, errors.New("the file has no settings")
 		case errors.Is(err, io.EOF):
-			return new(yamlConverter).convert(root, 0, false)
+			return newYAMLConverter(data).convert(root, 0, false)
 		case err != nil:
-			return nil, err
+			return nil, fmt.Errorf("%w (an expression or pattern that starts with !, *, [ or {, or holds \": \", must be in quotes)", err)
 		case len(doc.Content) == 0 || doc.Content[0].ShortTag() == "!!null":
 		case root != nil:
 			return nil, fmt.Errorf("line %d: a second YAML document; put it in a file of its own", doc.Line)
@@ -171,7 +171,24 @@ func parseYAML(data []byte) (*Node, error) {
 	}
 }
 
-type yamlConverter struct{ aliased int }
+type yamlConverter struct {
+	aliased int
+	// bangs holds the line and column of each "!", since the parser keeps no trace of a lone one.
+	bangs map[[2]int]bool
+}
+
+func newYAMLConverter(data []byte) *yamlConverter {
+	c, at := &yamlConverter{bangs: map[[2]int]bool{}}, [2]int{1, 1}
+	for _, r := range string(data) {
+		if r == '!' {
+			c.bangs[at] = true
+		}
+		if at[1]++; r == '\n' || r == '\u0085' || r == '\u2028' || r == '\u2029' {
+			at = [2]int{at[0] + 1, 1}
+		}
+	}
+	return c
+}
 
 func (c *yamlConverter) convert(y *yaml.Node, depth int, inAlias bool) (*Node, error) {
 	if depth > maxDepth {
@@ -184,7 +201,7 @@ func (c *yamlConverter) convert(y *yaml.Node, depth int, inAlias bool) (*Node, e
 	}
 	n := &Node{Line: y.Line}
 	// An unquoted "!has(x)" or "! x" would silently lose its negation to YAML's tags.
-	if y.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(y.Tag, "!!") {
+	if c.bangs[[2]int{y.Line, y.Column}] || y.Style&yaml.TaggedStyle != 0 {
 		return nil, fmt.Errorf("line %d: a value that starts with ! must be in quotes", y.Line)
 	}
 	switch y.Kind {

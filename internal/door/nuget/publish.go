@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"mime"
 	"mime/multipart"
 	"net/http"
 	"net/url"
@@ -21,8 +20,6 @@ import (
 	"github.com/claimgate/claimgate/internal/store"
 	"github.com/claimgate/claimgate/internal/trust"
 )
-
-const maxPackageBytes = 250 << 20
 
 // publishing is a request with a good key.
 type publishing struct {
@@ -158,29 +155,4 @@ func spoolFailed(err error) error {
 	failure := authn.AsError(err)
 	failure.Summary = "the package cannot be spooled at present"
 	return failure
-}
-
-// receive copies the package to spool: the only part of a form, or else the whole body.
-func receive(w http.ResponseWriter, r *http.Request, spool io.Writer) (int64, error) {
-	if r.ContentLength > maxPackageBytes {
-		return 0, &http.MaxBytesError{Limit: maxPackageBytes}
-	}
-	body := http.MaxBytesReader(w, r.Body, maxPackageBytes)
-	mediaType, params, _ := mime.ParseMediaType(r.Header.Get("Content-Type")) // a body of no known type is the package
-	if !strings.HasPrefix(mediaType, "multipart/") {
-		return io.Copy(spool, body)
-	}
-	form := multipart.NewReader(body, params["boundary"])
-	part, err := form.NextRawPart()
-	if err != nil {
-		return 0, errors.New("the form has no package")
-	}
-	size, err := io.Copy(spool, part)
-	if err != nil {
-		return 0, err
-	}
-	if _, err := form.NextRawPart(); !errors.Is(err, io.EOF) {
-		return 0, errors.New("the form must have exactly one part")
-	}
-	return size, nil
 }

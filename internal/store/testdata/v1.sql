@@ -1,0 +1,16 @@
+CREATE TABLE schema_version (version INTEGER PRIMARY KEY);
+CREATE TABLE trust_policies (id TEXT PRIMARY KEY, username TEXT NOT NULL, document TEXT NOT NULL, created_at BIGINT NOT NULL);
+CREATE INDEX trust_policies_username ON trust_policies (username);
+CREATE TABLE api_keys (hash TEXT PRIMARY KEY, id TEXT NOT NULL UNIQUE, kind TEXT NOT NULL, policy_id TEXT REFERENCES trust_policies (id) ON DELETE CASCADE, username TEXT NOT NULL, entry TEXT NOT NULL, claims TEXT NOT NULL, scope TEXT NOT NULL, created_at BIGINT NOT NULL, expires_at BIGINT NOT NULL);
+CREATE INDEX api_keys_policy ON api_keys (policy_id);
+CREATE INDEX api_keys_expiry ON api_keys (expires_at);
+CREATE TABLE used_tokens (id TEXT PRIMARY KEY, expires_at BIGINT NOT NULL);
+CREATE INDEX used_tokens_expiry ON used_tokens (expires_at);
+CREATE TABLE throttles (id TEXT PRIMARY KEY, created_at BIGINT NOT NULL, expires_at BIGINT NOT NULL);
+CREATE TABLE exchanges (id TEXT PRIMARY KEY, document TEXT NOT NULL, created_at BIGINT NOT NULL, expires_at BIGINT NOT NULL);
+CREATE INDEX exchanges_expiry ON exchanges (expires_at);
+INSERT INTO schema_version VALUES (1);
+INSERT INTO trust_policies VALUES ('01', 'alice', '{"id":"01","username":"Alice","provider":"github","issuer":"https://issuer.test","owner":"acme","ownerId":"1001","repository":"widget","repositoryId":"2002","branch":"main","tag":"v*","environment":"prod","workflow":"w.yml","reusableWorkflow":"r.yml","allowEvents":["workflow_run"],"condition":"true","packages":["Acme.*"],"actions":["push"],"created":"1970-01-01T00:00:01Z"}', 1000);
+INSERT INTO api_keys VALUES ('c70a826d455c4355cfa5fee608c635661bde688435f963aa254be762dc010bad', '02', 'nuget', '01', 'Alice', 'entry', '{"sub":"s"}', '', 1000, 32503680000000);
+INSERT INTO used_tokens VALUES ('used', 32503680000000);
+INSERT INTO exchanges VALUES ('02', '{"id":"02","kind":"nuget","policyId":"01","username":"Alice","created":"1970-01-01T00:00:01Z","expires":"3000-01-01T00:00:00Z","issuer":"https://issuer.test","subject":"s","ci":{"run_id":"4004"}}', 1000, 32503680000000);

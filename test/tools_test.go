@@ -1,0 +1,114 @@
+package test
+
+import (
+	"encoding/json"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/google/jsonschema-go/jsonschema"
+	"github.com/rogpeppe/go-internal/testscript"
+	"go.yaml.in/yaml/v3"
+
+	. "github.com/claimgate/claimgate/internal/testkit"
+	"github.com/claimgate/claimgate/internal/testkit/e2e"
+)
+
+func TestCommands(t *testing.T) {
+	t.Parallel()
+	binary, key := e2e.Binary(t), NewRSAKey(2048)
+	testscript.Run(t, testscript.Params{
+		Dir: "testdata/script",
+		Setup: func(env *testscript.Env) error {
+			return os.WriteFile(filepath.Join(env.WorkDir, "rsa.pem"), []byte(key.KeyPEM), 0o600)
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			// claimgate STATUS ARG... runs the binary and expects the exit status.
+			"claimgate": func(ts *testscript.TestScript, _ bool, args []string) {
+				got := "exit status 0"
+				if err := ts.Exec(binary, args[1:]...); err != nil {
+					got = err.Error()
+				}
+				if got != "exit status "+args[0] {
+					ts.Fatalf("%s, want %s", got, args[0])
+				}
+			},
+		},
+	})
+}
+
+func TestExamples(t *testing.T) {
+	t.Parallel()
+	var schema jsonschema.Schema
+	OK(t, json.Unmarshal([]byte(e2e.Claimgate(t, nil, "schema").Want(t, 0).Stdout), &schema))
+	resolved, mounts := Must(schema.Resolve(nil)), e2e.Mounts(t)
+	validate := func(text string) error {
+		var value any
+		OK(t, yaml.Unmarshal([]byte(text), &value))
+		return resolved.Validate(value)
+	}
+	ErrorWith(t, validate("http: {prot: 1}"), "prot")
+	ErrorWith(t, validate("accessControl: {adminPolicy: {actions: [raed]}}"), "raed")
+
+	configs := Must(filepath.Glob(e2e.Root("examples/*/config.yaml")))
+	Equal(t, "examples", len(configs), 11)
+	for _, config := range append(configs, e2e.Root("config.json.example")) {
+		text := Read(t, config)
+		OK(t, validate(text))
+		e2e.Claimgate(t, nil, "check", "--strict", Write(t, t.TempDir(), filepath.Base(config), mounts.Replace(text))).Want(t, 0)
+	}
+	for _, config := range configs {
+		e2e.Claimgate(t, nil, "test", config, "--cases", filepath.Join(filepath.Dir(config), "cases.yaml")).Want(t, 0, " 0 failed")
+	}
+	for _, file := range Must(filepath.Glob(e2e.Root("examples/*/*.y*ml"))) {
+		decoder, err := yaml.NewDecoder(strings.NewReader(Read(t, file))), error(nil)
+		for err == nil {
+			err = decoder.Decode(new(any))
+		}
+		if !errors.Is(err, io.EOF) {
+			t.Errorf("%s: %v", file, err)
+		}
+	}
+}
+
+func TestDocsLinkToWhatExists(t *testing.T) {
+	t.Parallel()
+	for _, page := range append(Must(filepath.Glob(e2e.Root("docs/*.md"))), e2e.Root("README.md")) {
+		for _, link := range regexp.MustCompile(`\]\(([^)#:]+)[)#]`).FindAllStringSubmatch(Read(t, page), -1) {
+			if _, err := os.Stat(filepath.Join(filepath.Dir(page), link[1])); err != nil {
+				t.Errorf("%s: %v", filepath.Base(page), err)
+			}
+		}
+	}
+}
+
+func TestLayout(t *testing.T) {
+	t.Parallel()
+	const module = "github.com/claimgate/claimgate/"
+	public := map[string][]string{
+		"celmap": {}, "authn/authntest": {}, "authn": {"celmap", "authn/internal/fetch", "authn/internal/keyset"},
+		"accesscontrol": {"authn", "celmap"}, "accesscontrol/oci": {"accesscontrol", "authn", "celmap"},
+		"accesscontrol/distribution": {"accesscontrol/oci", "accesscontrol", "authn", "celmap"},
+	}
+	list := func(args ...string) string {
+		return e2e.Command{Args: append([]string{"go", "list"}, args...), Dir: e2e.Root()}.Run(t).Want(t, 0).Stdout
+	}
+	for line := range strings.Lines(list("-f", `{{.ImportPath}} {{join .Imports " "}}`, "./...")) {
+		fields := strings.Fields(line)
+		pkg := strings.TrimPrefix(fields[0], module)
+		for _, imported := range fields[1:] {
+			imported, ours := strings.CutPrefix(imported, module)
+			allowed, restricted := public[pkg]
+			if ours && (restricted && !slices.Contains(allowed, imported) || strings.HasPrefix(pkg, "internal/door") && strings.HasPrefix(imported, "internal/door/")) {
+				t.Errorf("%s imports %s", pkg, imported)
+			}
+		}
+	}
+	Lacks(t, list("-deps", "./authn", "./accesscontrol/oci"), "distribution/", "sqlite", "pgx", "viper", "cobra", "zerolog", "prometheus")
+	Lacks(t, list("-deps", "./cmd/claimgate"), "testkit")
+}
