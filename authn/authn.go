@@ -182,7 +182,7 @@ func (a *Authenticator) verify(ctx context.Context, raw string, trace *celmap.Tr
 	}
 	// The key is local, so a token that names none of our issuers need not wait for them.
 	if a.cert != nil && a.byIssuer[t.issuer] == nil {
-		if id, err := a.verifyDelegated(t, trace); err != errNotDelegated { //nolint:errorlint // a marker, never wrapped
+		if id, err := a.verifyDelegated(t, trace); err != errNotDelegated {
 			return id, nil, err
 		}
 	}

@@ -1,6 +1,7 @@
 package authn_test
 
 import (
+	"context"
 	"encoding/base64"
 	"errors"
 	"net/http"
@@ -166,6 +167,18 @@ func TestEntriesAreTriedInOrder(t *testing.T) {
 		Equal(t, "audience b", want(t, viewB, both, nil).Username(), "third")
 		want(t, viewNone, both, authn.ErrInvalidToken, "audience")
 	}
+}
+
+func TestHangingUpCannotSkipAnEntry(t *testing.T) {
+	issuer := authntest.NewIssuer(t)
+	a := newAuthenticator(t, entryFor(issuer, func(e *authn.Issuer) { e.ClaimMapping.Username = "'first'" }), entryFor(issuer))
+	want(t, a, issuer.Token("aud"), nil)
+	ctx, hangUp := context.WithCancel(t.Context())
+	hangUp()
+	token := issuer.Token("aud")
+	_, err := a.Authenticate(ctx, token)
+	Equal(t, "unavailable", errors.Is(err, authn.ErrUnavailable), true)
+	Equal(t, "username afterwards", want(t, a, token, nil).Username(), "first")
 }
 
 func TestSkipIssuerVerification(t *testing.T) {

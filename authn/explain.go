@@ -34,7 +34,7 @@ func (a *Authenticator) InsecureAssume(ctx context.Context, given Assumption) (I
 		given.Trace.Fail("token", "%v", err)
 		return Identity{}, invalid("the claims are malformed", err)
 	}
-	at := &attempt{token: newToken(claims), trace: given.Trace, failure: invalid("the issuer entry is not configured", nil)}
+	at := &attempt{token: newToken(claims), trace: given.Trace, failure: errNoEntry}
 	entries, failure := a.candidates(at)
 	if failure != nil {
 		return Identity{}, failure
@@ -49,7 +49,11 @@ func (a *Authenticator) InsecureAssume(ctx context.Context, given Assumption) (I
 			continue
 		}
 		at.trace.Note("signature", "not checked: these are bare claims, mapped by entry %q", e.name)
-		if id, ok := at.admit(ctx, e); ok {
+		id, ok := at.admit(ctx, e)
+		if ctx.Err() != nil {
+			return Identity{}, AsError(ctx.Err())
+		}
+		if ok {
 			if !given.Expiry.IsZero() {
 				id.data.expiry = given.Expiry
 			}

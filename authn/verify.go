@@ -18,6 +18,8 @@ const (
 	siblingPatience = 250 * time.Millisecond
 )
 
+var errNoEntry = invalid("no issuer entry takes the token", nil)
+
 // attempt is one token on its way through the entries of its issuer.
 type attempt struct {
 	*token
@@ -47,8 +49,9 @@ func (at *attempt) refuse(rank int, stage string, e *entry, err *Error) {
 	}
 }
 
+// verifyOIDC also returns the signing key, if the identity may be cached.
 func (a *Authenticator) verifyOIDC(ctx context.Context, t *token, trace *celmap.Trace) (Identity, *keyset.Key, *Error) {
-	at := &attempt{token: t, trace: trace, arrived: time.Now()}
+	at := &attempt{token: t, trace: trace, arrived: time.Now(), failure: errNoEntry}
 	entries, err := a.candidates(at)
 	if err != nil {
 		return Identity{}, nil, err
@@ -81,7 +84,14 @@ func (a *Authenticator) verifyOIDC(ctx context.Context, t *token, trace *celmap.
 			if trace != nil {
 				trace.Pass("signature", "%s by key %q of entry %q", t.alg, signer.ID, e.name)
 			}
-			if id, ok := at.admit(ctx, e); ok {
+			id, ok := at.admit(ctx, e)
+			switch {
+			case ctx.Err() != nil:
+				// Hanging up at the right moment must not pick a later entry's identity.
+				return Identity{}, nil, AsError(ctx.Err())
+			case ok && at.rank == rankUnavailable:
+				return id, nil, nil // not for the cache: an earlier entry has yet to have its say
+			case ok:
 				return id, signer, nil
 			}
 		}

@@ -21,15 +21,27 @@ const (
 	interruptEvery = 32
 )
 
-var baseEnv = sync.OnceValues(func() (*cel.Env, error) {
-	return cel.NewEnv(
+// environments holds one per list of inputs, since making one costs more than compiling in it.
+var environments sync.Map
+
+func environment(inputs []string) (*cel.Env, error) {
+	env, _ := environments.LoadOrStore(strings.Join(inputs, " "), sync.OnceValues(func() (*cel.Env, error) { return newEnvironment(inputs) }))
+	return env.(func() (*cel.Env, error))()
+}
+
+func newEnvironment(inputs []string) (*cel.Env, error) {
+	options := []cel.EnvOption{
 		cel.OptionalTypes(),
 		cel.CrossTypeNumericComparisons(true),
 		cel.DefaultUTCTimeZone(true),
 		cel.ASTValidators(cel.ValidateRegexLiterals(), cel.ValidateDurationLiterals(), cel.ValidateTimestampLiterals()),
 		ext.Strings(), ext.Sets(), ext.Lists(ext.ListsMaxRangeSize(costLimit)), ext.Encoders(), ext.Regex(), ext.Network(),
-	)
-})
+	}
+	for _, name := range inputs {
+		options = append(options, cel.Variable(name, cel.MapType(cel.StringType, cel.DynType)))
+	}
+	return cel.NewEnv(options...)
+}
 
 type program struct {
 	source string
@@ -42,15 +54,8 @@ func compile(source string, inputs []string, results []*cel.Type) (*program, err
 	if strings.TrimSpace(source) == "" {
 		return nil, errors.New("an expression is required")
 	}
-	env, err := baseEnv()
+	env, err := environment(inputs)
 	if err != nil {
-		return nil, err
-	}
-	declarations := make([]cel.EnvOption, len(inputs))
-	for i, name := range inputs {
-		declarations[i] = cel.Variable(name, cel.MapType(cel.StringType, cel.DynType))
-	}
-	if env, err = env.Extend(declarations...); err != nil {
 		return nil, err
 	}
 	ast, issues := env.Compile(source)

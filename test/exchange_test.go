@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -98,7 +99,7 @@ func TestExchangeForGitHub(t *testing.T) {
 	}
 	own["jwt"] = job(s.issuer, "elsewhere", mainRef)
 	s.ask(t, own).Want(t, 401, "audience")
-	s.Reconfigure(t, s.config[:strings.Index(s.config, "  rules:")]+s.config[strings.Index(s.config, "log:"):])
+	s.Reconfigure(t, regexp.MustCompile(`(?s)  rules:.*\nlog:`).ReplaceAllString(s.config, "log:"))
 	s.ask(t, forGitHub("acme/widget", "contents:write")).Want(t, 403)
 	Equal(t, "calls for refused requests", s.github.Calls(), nil)
 }

@@ -1,7 +1,9 @@
 package test
 
 import (
+	"database/sql"
 	"encoding/json"
+	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -161,4 +163,23 @@ func TestStoreOutage(t *testing.T) {
 	s.Do(t, "GET /admin/keys", adminToken, "").Want(t, 404)
 	OK(t, os.Remove(blocker))
 	s.Do(t, "GET /v2/", mustBuyKey(t, s, token), "").Want(t, 200)
+}
+
+func TestPostgresOutage(t *testing.T) {
+	t.Parallel()
+	issuer, address := authntest.NewIssuer(t), Must(url.Parse(database.Postgres(t)))
+	s := e2e.Serve(t, t.TempDir(), e2e.Trusting(issuer, "apiKeys: {enabled: true}\nhttp: {auth: {bearer: {oidc: [{$TRUST, audiences: [a]}]}}}"), "CLAIMGATE_STORE_URL="+address.String())
+	key, token, name := mustBuyKey(t, s, issuer.Token("a")), issuer.Token("a"), address.Path[1:]
+	address.Path = "/postgres"
+	db := Must(sql.Open("pgx", address.String()))
+	defer func() { OK(t, db.Close()) }()
+
+	Must(db.Exec("ALTER DATABASE " + name + " ALLOW_CONNECTIONS false"))
+	Must(db.Exec("SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE datname = $1", name))
+	s.Do(t, "GET /v2/", key, "").Want(t, 503)
+	buyKey(t, s, token).Want(t, 503)
+	s.Do(t, "GET /v2/", token, "").Want(t, 200)
+	Must(db.Exec("ALTER DATABASE " + name + " ALLOW_CONNECTIONS true"))
+	Eventually(t, "the key works again", func() bool { return s.Do(t, "GET /v2/", key, "").Status == 200 })
+	mustBuyKey(t, s, token)
 }

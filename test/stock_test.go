@@ -82,7 +82,7 @@ func TestTokenServiceGrants(t *testing.T) {
 		var published jose.JSONWebKeySet
 		OK(t, json.Unmarshal([]byte(s.Do(t, "GET /realm/jwks", "", "").Want(t, 200).Body), &published))
 		var token registryToken
-		OK(t, json.Unmarshal(Must(Must(jose.ParseSigned(got.Field("token"), []jose.SignatureAlgorithm{jose.ES256, jose.RS256})).Verify(published)), &token))
+		OK(t, json.Unmarshal(Must(Must(jose.ParseSignedCompact(got.Field("token"), []jose.SignatureAlgorithm{jose.ES256, jose.RS256})).Verify(published)), &token))
 		return got.Field("token"), token
 	}
 	signed, token := issue(issuer.Token("a"))

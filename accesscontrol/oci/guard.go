@@ -162,6 +162,9 @@ func (v *visit) conclude(e Event) *Refusal {
 		return refuse(http.StatusBadGateway, "UNAVAILABLE", "the registry could not be asked")
 	case e.Decision.Allowed:
 		return nil
+	case v.id.Anonymous() && v.loggedIn:
+		// Without an error, containerd would send the anonymous token five times more.
+		return v.challenge(v.r, v.scope(), "insufficient_scope", "authentication required")
 	case v.id.Anonymous():
 		return v.challenge(v.r, v.scope(), "", "authentication required")
 	case v.id.Delegated():

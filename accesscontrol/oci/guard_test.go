@@ -158,7 +158,8 @@ func TestChallenges(t *testing.T) {
 	}{
 		{"", "GET /v2/", 401, base}, {"anonymous", "GET /v2/", 200, ""}, {"junk", "GET /v2/", 401, base + `,error="invalid_token"`},
 		{"", "GET /v2/public/tags/list", 200, ""}, {"junk", "GET /v2/public/tags/list", 401, base + `,scope="repository:public:pull",error="invalid_token"`},
-		{"anonymous", "PUT /v2/public/manifests/x", 401, base + `,scope="repository:public:pull,push"`}, {f.token("alice"), "PUT /v2/public/manifests/x", 403, ""},
+		{"anonymous", "PUT /v2/public/manifests/x", 401, base + `,scope="repository:public:pull,push",error="insufficient_scope"`},
+		{"", "DELETE /v2/public/manifests/x", 401, base + `,scope="repository:public:delete"`}, {f.token("alice"), "PUT /v2/public/manifests/x", 403, ""},
 	} {
 		w := serve(handler, request(c.token, c.line, ""))
 		Equal(t, c.line, []any{w.Code, w.Header().Get("WWW-Authenticate")}, []any{c.status, c.challenge})

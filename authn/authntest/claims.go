@@ -10,7 +10,7 @@ type Claims map[string]any
 
 type omitted int
 
-// Omit, as a claim's value, removes the claim from a token.
+// Omit is the value that removes a claim from a token.
 const Omit omitted = 0
 
 const commit = "8f3c1d7a9b2e4f6081a5c3d7e9f1b2a4c6d8e0f1"

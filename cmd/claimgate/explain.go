@@ -10,6 +10,7 @@ import (
 
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/document"
 	"github.com/claimgate/claimgate/internal/explain"
 	"github.com/claimgate/claimgate/internal/terminal"
 	"github.com/claimgate/claimgate/internal/textfile"
@@ -91,7 +92,10 @@ func readSubject(cmd *cobra.Command, q *explain.Question, tokenFile, claimsFile 
 		return err
 	}
 	if claimsFile != "" {
-		if _, err := celmap.ParseClaims(data); err != nil {
+		if _, err = document.ParseJSON(data); err == nil { // it knows the line of a syntax error
+			_, err = celmap.ParseClaims(data)
+		}
+		if err != nil {
 			return fmt.Errorf("--claims-file: %w; for a signed token use --token-file", err)
 		}
 		q.Claims = data

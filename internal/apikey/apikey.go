@@ -132,6 +132,9 @@ func Redeem(ctx context.Context, db *store.Store, tokens *authn.Authenticator, k
 		return authn.Identity{}, key, rejected(fmt.Errorf("it is a key of the kind %q", key.Kind))
 	}
 	id, err := tokens.InsecureAssume(ctx, authn.Assumption{Claims: key.Claims, Entry: key.Entry, Expiry: key.Expires})
+	if errors.Is(err, authn.ErrUnavailable) {
+		return authn.Identity{}, key, err
+	}
 	if err == nil && kind == KindIdentity && id.Username() != key.Username {
 		err = fmt.Errorf("its claims now map to %q, not %q", id.Username(), key.Username)
 	}

@@ -22,8 +22,6 @@ type Problem struct {
 	Message string
 }
 
-func (p *Problem) Error() string { return p.Message }
-
 // Problemf returns a Problem.
 func Problemf(status int, format string, args ...any) *Problem {
 	return &Problem{Status: status, Message: fmt.Sprintf(format, args...)}

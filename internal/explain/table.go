@@ -59,6 +59,7 @@ func (e *Explainer) Test(ctx context.Context, name string, data []byte) ([]Resul
 	}
 	var results []Result
 	for i, c := range t.Cases {
+		c.Expect = audit.Outcome(strings.ToLower(string(c.Expect)))
 		report, err := e.run(ctx, t.Claims, c)
 		if err != nil {
 			errs = append(errs, fmt.Errorf("%s: cases[%d]: %w", name, i, err))

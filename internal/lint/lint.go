@@ -98,6 +98,11 @@ func (l *linter) checkNames(x expression, entries []entry) {
 	}
 }
 
+var (
+	notLiteral  = regexp.MustCompile(`\$?\{[^}]*\}|\[[^\]]*\]`)
+	neverInName = regexp.MustCompile(`[^a-z0-9._/*?{},\\-]|^/|//|/$`)
+)
+
 func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 	if policy, err := accesscontrol.Compile(*cfg); err == nil {
 		for _, tie := range policy.Ties() {
@@ -109,6 +114,9 @@ func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 	}
 	for _, glob := range slices.Sorted(maps.Keys(cfg.Repositories)) {
 		path, repository := fmt.Sprintf("http.accessControl.repositories[%q]", glob), cfg.Repositories[glob]
+		if stray := neverInName.FindString(notLiteral.ReplaceAllString(glob, "x")); stray != "" {
+			l.warn(path, "no repository name has %q there, so this neither grants nor locks anything", stray)
+		}
 		l.checkActions(path+".defaultPolicy", repository.DefaultPolicy)
 		l.checkActions(path+".anonymousPolicy", repository.AnonymousPolicy)
 		for i, rule := range repository.Policies {

@@ -44,6 +44,8 @@ func TestWarnings(t *testing.T) {
 		{"unanchored", validating(own, "claims.sub.matches('main')"), validating(own, "claims.sub.matches('^main$')")},
 		{"unanchored", validating(own, "matches(claims.sub, '^a|b$')"), validating(own, "claims.sub.matches('^(a|b)$') && claims.sub.matches('^a$|^b.*$')")},
 		{"vars.team is not defined", validating(own, "vars.team == 'a'"), validating(own, "vars.id == 'a'")},
+		{"no repository name has", policy("", "'Secret/**': {}"), policy("", "'{a,b}/${vars.Team}/[!A]*': {}")},
+		{"no repository name has", policy("", "'secret/** ': {}"), policy("", "'secret/**': {}")},
 		{"are tied", policy("", "'a/*/c': {}, 'a/b/*': {}"), policy("", "'a/*/c': {}, 'a/*/d': {}, 'b/**': {}, 'c/**': {}")},
 		{"tokenService cannot enforce a condition", policy(realm, condition("req.tag != 'x'")), policy("", condition("req.tag != 'x'"))},
 		{"tokenService cannot enforce create", policy(realm, "a: {defaultPolicy: [create]}"), policy(realm, "a: {defaultPolicy: [create, update]}")},

@@ -96,6 +96,9 @@ func (s *Server) reload() {
 	s.metrics.configOK.Set(1)
 	s.watched.add(cfg.Files)
 	s.activate(next)
+	if address, _ := storeURL(cfg.Store); address != s.storeURL { // a file that has gone has changed too
+		pending = append(pending, "store.urlFile")
+	}
 	if len(pending) > 0 {
 		s.log.Warn().Strs("settings", pending).Msg("these settings need a restart, and keep their old values until then")
 	}

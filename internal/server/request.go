@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/claimgate/claimgate/internal/audit"
@@ -28,6 +29,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if r.ContentLength != 0 {
 		body := &stallGuard{ReadCloser: r.Body, connection: http.NewResponseController(w)}
 		body.extend()
+		defer body.end()
 		r.Body = body
 	}
 	handler := g.route(r.URL.Path)
@@ -42,11 +44,22 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 type stallGuard struct {
 	io.ReadCloser
 	connection *http.ResponseController
-	extended   time.Time
-	ended      bool
+
+	mu       sync.Mutex
+	extended time.Time
+	ended    bool
+}
+
+// end is also called when the handler returns: a proxy's transport may read on, but the response is gone.
+func (g *stallGuard) end() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.ended = true
 }
 
 func (g *stallGuard) extend() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
 	// After the body, the server clears the deadline to watch the connection, and it must stay cleared.
 	if now := time.Now(); !g.ended && now.Sub(g.extended) > time.Second {
 		g.extended = now
@@ -57,6 +70,8 @@ func (g *stallGuard) extend() {
 func (g *stallGuard) Read(p []byte) (int, error) {
 	g.extend()
 	n, err := g.ReadCloser.Read(p)
-	g.ended = g.ended || err != nil
+	if err != nil {
+		g.end()
+	}
 	return n, err
 }

@@ -50,6 +50,7 @@ type Server struct {
 	metrics  *metrics
 	recorder *audit.Recorder
 	store    *store.Store
+	storeURL string
 	embedded http.Handler
 }
 
@@ -129,14 +130,10 @@ func (s *Server) openLogs(cfg config.Log) error {
 
 // openStore connects to nothing yet, so the store is there even for a door that a later reload turns on.
 func (s *Server) openStore(cfg *config.Config) (err error) {
-	switch address := cfg.Store.URL; {
-	case cfg.Store.URLFile != "":
-		if address, err = textfile.Secret(cfg.Store.URLFile); err != nil {
-			break
-		}
-		fallthrough
-	case address != "":
-		s.store, err = store.PostgreSQL(address)
+	switch s.storeURL, err = storeURL(cfg.Store); {
+	case err != nil:
+	case s.storeURL != "":
+		s.store, err = store.PostgreSQL(s.storeURL)
 	default:
 		s.store, err = store.SQLite(cfg.Store.Path)
 	}
@@ -144,6 +141,13 @@ func (s *Server) openStore(cfg *config.Config) (err error) {
 		return fmt.Errorf("store: %w", err)
 	}
 	return nil
+}
+
+func storeURL(cfg config.Store) (string, error) {
+	if cfg.URLFile != "" {
+		return textfile.Secret(cfg.URLFile)
+	}
+	return cfg.URL, nil
 }
 
 // prepareStore stops for a schema that is too new, but not for a store that is down.

@@ -168,7 +168,8 @@ func BenchmarkMemoryForBlob(b *testing.B) {
 		transfer := func(method, path string, body io.Reader) (int, int64) {
 			req := Must(http.NewRequestWithContext(b.Context(), method, proxy.URL+path, body))
 			req.Header.Set("Authorization", "Bearer "+token)
-			resp := Must(proxy.Transport.RoundTrip(req))
+			resp, err := proxy.Transport.RoundTrip(req)
+			OK(b, err)
 			defer resp.Body.Close()
 			return resp.StatusCode, Must(io.Copy(io.Discard, resp.Body))
 		}

@@ -43,6 +43,15 @@ type result struct {
 	details map[string]string
 }
 
+// refusal is an error that is the caller's. Any other is the store's.
+type refusal struct{ *door.Problem }
+
+func (r refusal) Error() string { return r.Message }
+
+func badRequest(format string, args ...any) error {
+	return refusal{door.Problemf(http.StatusBadRequest, format, args...)}
+}
+
 // New returns the handler of /admin/.
 func New(env *door.Env) (http.Handler, error) {
 	token, err := textfile.Secret(env.Config.Admin.TokenFile)
@@ -54,7 +63,7 @@ func New(env *door.Env) (http.Handler, error) {
 	h.route("GET /admin/trust-policies", func(_ http.ResponseWriter, r *http.Request) (result, error) {
 		username := strings.TrimSpace(r.URL.Query().Get("username"))
 		if username != "" && !trust.ValidUsername(username) {
-			return result{}, door.Problemf(http.StatusBadRequest, "not a username")
+			return result{}, badRequest("not a username")
 		}
 		policies, err := h.Store.Policies(r.Context(), username)
 		return result{status: http.StatusOK, body: policies}, err
@@ -98,10 +107,10 @@ func (h *handler) route(pattern string, serve func(http.ResponseWriter, *http.Re
 			res, err = serve(w, r)
 		}
 		rec := audit.Record{Action: pattern}
-		problem, malformed := errors.AsType[*door.Problem](err)
+		refused, malformed := errors.AsType[refusal](err)
 		switch {
 		case malformed:
-			h.Invalid(r, rec, problem).WriteJSON(w, r)
+			h.Invalid(r, rec, refused.Problem).WriteJSON(w, r)
 		case errors.Is(err, store.ErrNotFound):
 			h.Invalid(r, rec, door.Problemf(http.StatusNotFound, "nothing has this id")).WriteJSON(w, r)
 		case err != nil:
@@ -126,7 +135,7 @@ func paged[T any](list func(context.Context, string, int) ([]T, error), id func(
 			limit, _ = strconv.Atoi(text) // a failure gives 0, which is refused
 		}
 		if !idFormat.MatchString(after) || limit < 1 || limit > pageSize {
-			return result{}, door.Problemf(http.StatusBadRequest, "after must be an id, and limit from 1 to %d", pageSize)
+			return result{}, badRequest("after must be an id, and limit from 1 to %d", pageSize)
 		}
 		items, err := list(r.Context(), after, limit+1)
 		if len(items) > limit {
@@ -140,11 +149,11 @@ func paged[T any](list func(context.Context, string, int) ([]T, error), id func(
 func (h *handler) addPolicy(w http.ResponseWriter, r *http.Request) (result, error) {
 	body, problem := door.ReadBody(r, door.MaxBody)
 	if problem != nil {
-		return result{}, problem
+		return result{}, refusal{problem}
 	}
 	policy, err := h.readPolicy(body)
 	if err != nil {
-		return result{}, door.Problemf(http.StatusBadRequest, "%s", strings.ReplaceAll(err.Error(), "\n", "; "))
+		return result{}, badRequest("%s", strings.ReplaceAll(err.Error(), "\n", "; "))
 	}
 	policy.ID, policy.Created = apikey.NewID(), time.Now().UTC().Truncate(time.Millisecond)
 	if err := h.Store.AddPolicy(r.Context(), policy); err != nil {

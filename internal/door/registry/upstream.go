@@ -3,7 +3,6 @@ package registry
 import (
 	"bytes"
 	"context"
-	"encoding/base64"
 	"errors"
 	"io"
 	"net/http"
@@ -11,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/apikey"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/backend"
@@ -38,7 +38,9 @@ func newUpstream(gate *door.Gate, cfg config.Upstream, own http.Handler) (http.H
 func (u *upstream) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, err := io.ReadAll(io.LimitReader(r.Body, door.MaxBody+1))
 	form, formErr := url.ParseQuery(string(body))
-	sound := err == nil && formErr == nil && len(body) <= door.MaxBody && len(r.Header.Values("Authorization")) <= 1 &&
+	_, headerErr := authn.Credential(r)
+	// What we cannot read may hold one of our tokens.
+	sound := err == nil && formErr == nil && len(body) <= door.MaxBody && !errors.Is(headerErr, authn.ErrInvalidToken) &&
 		(r.Method == http.MethodGet || r.Method == http.MethodPost)
 	if !sound || u.isOurs(r, form) {
 		own := r.WithContext(r.Context())
@@ -73,9 +75,8 @@ func (u *upstream) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // belongs: one of ours must never reach the other service, valid or not.
 func (u *upstream) isOurs(r *http.Request, form url.Values) bool {
 	header := r.Header.Get("Authorization")
-	_, encoded, _ := strings.Cut(header, " ")
-	basic, _ := base64.StdEncoding.DecodeString(strings.TrimSpace(encoded)) // what decodes is enough
-	texts := []string{header, string(basic)}
+	user, password, _ := r.BasicAuth()
+	texts := []string{header, user, password}
 	for _, values := range []url.Values{form, r.URL.Query()} {
 		for name, list := range values {
 			texts = append(append(texts, name), list...)

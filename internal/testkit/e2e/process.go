@@ -57,8 +57,13 @@ func Build(t testing.TB, pkg string) string {
 	return path
 }
 
-// Binary returns the path of claimgate.
-func Binary(t testing.TB) string { return Build(t, "./cmd/claimgate") }
+// Binary returns the path of claimgate: $CLAIMGATE_TEST_BINARY, or else a fresh build.
+func Binary(t testing.TB) string {
+	if path := os.Getenv("CLAIMGATE_TEST_BINARY"); path != "" {
+		return path
+	}
+	return Build(t, "./cmd/claimgate")
+}
 
 // Command is a program to run.
 type Command struct {
