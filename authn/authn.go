@@ -38,6 +38,7 @@ type trust struct {
 	sets      map[keyset.Source]*keyset.Set
 	cert      *keyset.Key
 	cache     *identityCache
+	headers   headerMemo
 	views     atomic.Uint32
 	closed    sync.Once
 }
@@ -175,7 +176,7 @@ func (a *Authenticator) verify(ctx context.Context, raw string, trace *celmap.Tr
 	if raw == "" {
 		return Identity{}, nil, errNoCredential
 	}
-	t, err := decodeToken(raw)
+	t, err := decodeToken(raw, &a.headers)
 	if err != nil {
 		trace.Fail("token", "%v", err)
 		return Identity{}, nil, err
@@ -187,6 +188,9 @@ func (a *Authenticator) verify(ctx context.Context, raw string, trace *celmap.Tr
 		}
 	}
 	id, signer, err := a.verifyOIDC(ctx, t, trace)
+	if err == nil {
+		a.headers.remember(t)
+	}
 	if err != nil && a.cert != nil && a.byIssuer[t.issuer] != nil {
 		if id, certErr := a.verifyDelegated(t, trace); certErr == nil {
 			return id, nil, nil

@@ -4,7 +4,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -17,19 +16,19 @@ var errTokenTooLarge = invalid("the token is larger than the limit of 32 KiB", n
 
 // token is a JWT that has been decoded, but not verified.
 type token struct {
-	raw       string
-	kid, alg  string
+	raw string
+	header
 	payload   []byte
 	claims    map[string]any
 	issuer    string
 	audiences []string
 }
 
-func decodeToken(raw string) (*token, *Error) {
+func decodeToken(raw string, known *headerMemo) (*token, *Error) {
 	if len(raw) > maxTokenBytes {
 		return nil, errTokenTooLarge
 	}
-	header, rest, _ := strings.Cut(raw, ".")
+	encodedHeader, rest, _ := strings.Cut(raw, ".")
 	payload, signature, ok := strings.Cut(rest, ".")
 	if !ok || strings.Contains(signature, ".") {
 		return nil, &Error{Kind: ErrUnknownIssuer, Summary: "the credential is not a JWT"}
@@ -38,24 +37,16 @@ func decodeToken(raw string) (*token, *Error) {
 	if strings.IndexByte(raw, '\n') >= 0 || strings.IndexByte(raw, '\r') >= 0 {
 		return nil, invalid("the token contains a line break", nil)
 	}
-	_, fields, err := decodeSegment(header)
-	if err != nil {
-		return nil, invalid("the token's header is malformed", nil)
-	}
-	if _, critical := fields["crit"]; critical || fields["b64"] != nil {
-		return nil, invalid("the token's header asks for an extension that is not supported", nil)
+	h, failure := known.decode(encodedHeader)
+	if failure != nil {
+		return nil, failure
 	}
 	data, claims, err := decodeSegment(payload)
 	if err != nil {
 		return nil, invalid("the token is malformed: "+err.Error(), nil)
 	}
 	t := newToken(claims)
-	t.raw, t.payload = raw, data
-	t.kid, _ = fields["kid"].(string)
-	t.alg, _ = fields["alg"].(string)
-	if !slices.Contains(allAlgorithms, t.alg) {
-		return nil, invalid("the token's algorithm is not accepted", fmt.Errorf("alg is %.20q; only asymmetric algorithms are", t.alg))
-	}
+	t.raw, t.header, t.payload = raw, h, data
 	return t, nil
 }
 
