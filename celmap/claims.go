@@ -69,6 +69,11 @@ func (d *claimDecoder) object(object *fastjson.Object, depth int) (map[string]an
 		if err != nil {
 			return
 		}
+		// The validator misses a raw control character in a key that has an escape.
+		if slices.ContainsFunc(key, func(c byte) bool { return c < ' ' }) {
+			err = errors.New("a claim's name holds a control character")
+			return
+		}
 		before := len(out)
 		out[d.text(key)], err = d.value(value, depth)
 		if err == nil && len(out) == before {

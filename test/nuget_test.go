@@ -1,10 +1,15 @@
 package test
 
 import (
+	"bufio"
+	"fmt"
+	"net"
+	"net/http"
 	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/claimgate/claimgate/authn/authntest"
@@ -96,6 +101,10 @@ func TestTrustedPublishing(t *testing.T) {
 		g.Do(t, "DELETE /api/v2/package/Other/1.0.0", "", "", "X-NuGet-ApiKey", key).Want(t, 403)
 		g.Do(t, "DELETE /api/v2/package/Acme.Core/..", "", "", "X-NuGet-ApiKey", key).Want(t, 400)
 		g.Do(t, "GET /v2/", key, "").Want(t, 401)
+		huge := Must(net.Dial("tcp", g.Host))
+		defer huge.Close()
+		fmt.Fprintf(huge, "PUT /api/v2/package HTTP/1.1\r\nHost: h\r\nX-NuGet-ApiKey: %s\r\nContent-Length: %d\r\n\r\n", key, 251<<20)
+		Contains(t, Must(bufio.NewReader(huge).ReadString('\n')), "413")
 		Equal(t, "calls for refused requests", g.feed.Calls(), nil)
 
 		pushed := pushParts(t, replica, "/api/v2/package/", key, good).Want(t, 201)
@@ -143,19 +152,27 @@ func TestKeyIntervalAndLogin(t *testing.T) {
 	token, outputs := g.job(), Write(t, t.TempDir(), "outputs", "earlier=1")
 	Equal(t, "Retry-After is nearly an hour", len(login(t, g.Server, token).Want(t, 429, "keyInterval").Header.Get("Retry-After")), 4)
 
-	// The refused token is still good, and login waits out the next 429.
+	// The refused token is still good.
 	g.Reconfigure(t, strings.Replace(g.config, "keyInterval: 1h", "keyInterval: 0s", 1))
 	login(t, g.Server, token).Want(t, 200)
-	g.Reconfigure(t, strings.Replace(g.config, "keyInterval: 1h", "keyInterval: 3s", 1))
 	env := append(actionsRunner(t, g.issuer), "GITHUB_OUTPUT="+outputs)
-	var printed string
-	for range 2 {
-		result := e2e.Claimgate(t, env, "login", "nuget", g.URL+"/v3/index.json", "--username", "acme-release", "--audience", "nuget.example.com").Want(t, 0)
-		printed = result.Stdout
-	}
+	printed := e2e.Claimgate(t, env, "login", "nuget", g.URL+"/v3/index.json", "--username", "acme-release", "--audience", "nuget.example.com").Want(t, 0).Stdout
 	key := strings.TrimSpace(strings.TrimPrefix(printed, "::add-mask::"))
-	Contains(t, Read(t, outputs), "earlier=1\nNUGET_API_KEY=", "\nNUGET_API_KEY="+key+"\n")
+	Equal(t, "outputs", Read(t, outputs), "earlier=1\nNUGET_API_KEY="+key+"\n")
 	pushParts(t, g.Server, "/api/v2/package/", key, fake.Zip("x.nuspec", fake.Nuspec("Acme.A"))).Want(t, 201)
+
+	var tries atomic.Int32
+	busy := local(t, func(w http.ResponseWriter, r *http.Request) {
+		switch {
+		case r.Method == http.MethodGet:
+			fmt.Fprintf(w, `{"resources": [{"@id": "http://%s/token", "@type": "TokenService/1.0.0"}]}`, r.Host)
+		case tries.Add(1) == 1:
+			fake.Answer(429, "", "Retry-After", "1")(w, r)
+		default:
+			fmt.Fprint(w, `{"api_key": "second-try"}`)
+		}
+	})
+	Equal(t, "off GitHub", e2e.Claimgate(t, env[1:3], "login", "nuget", busy.URL, "--username", "u").Want(t, 0, "trying again in 1s").Stdout, "second-try\n")
 	e2e.Claimgate(t, env, "login", "nuget", "http://feed.test/v3/index.json", "--username", "u").Want(t, 2, "https")
 	e2e.Claimgate(t, env, "login", "nuget", g.feed.URL, "--username", "u").Want(t, 1, "no TokenService/1.0.0")
 }

@@ -112,3 +112,23 @@ func TestLayout(t *testing.T) {
 	Lacks(t, list("-deps", "./authn", "./accesscontrol/oci"), "distribution/", "sqlite", "pgx", "viper", "cobra", "zerolog", "prometheus")
 	Lacks(t, list("-deps", "./cmd/claimgate"), "testkit")
 }
+
+func codeBlocks(t *testing.T, page, language string) (blocks []string) {
+	for _, match := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllStringSubmatch(Read(t, e2e.Root(page)), -1) {
+		blocks = append(blocks, match[1])
+	}
+	return blocks
+}
+
+func TestDocsRunAsWritten(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	for _, page := range []string{"README.md", "docs/policy.md"} {
+		e2e.Claimgate(t, nil, "check", "--strict", Write(t, dir, "c.yaml", codeBlocks(t, page, "yaml")[0])).Want(t, 0)
+	}
+	e2e.Claimgate(t, nil, "test", e2e.Root("examples/gitlab/config.yaml"), "--cases", Write(t, dir, "t.yaml", codeBlocks(t, "docs/tools.md", "yaml")[0])).Want(t, 0)
+	for i, commands := range codeBlocks(t, "docs/tools.md", "sh") {
+		shell := e2e.Command{Args: []string{Program(t, "sh")}, Stdin: commands, Dir: e2e.Root(), Env: []string{"PATH=" + filepath.Dir(e2e.Binary(t))}}
+		shell.Run(t).Want(t, []int{1, 0, 0}[i], []string{"DENIED", "valid", "3 passed"}[i])
+	}
+}

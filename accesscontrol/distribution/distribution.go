@@ -92,18 +92,14 @@ func decodeOptions(raw map[string]any) (options, error) {
 	if err != nil {
 		return opts, err
 	}
-	// An accessControl key with nothing under it is an empty policy, not an absent one.
-	for key := range raw {
-		if strings.EqualFold(key, "accessControl") {
-			opts.AccessControl = &accesscontrol.Config{}
-		}
-	}
-	empty := opts.AccessControl
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.DisallowUnknownFields()
 	err = decoder.Decode(&opts)
-	if opts.AccessControl == nil {
-		opts.AccessControl = empty
+	// An accessControl key with nothing under it is an empty policy, not an absent one.
+	for key := range raw {
+		if opts.AccessControl == nil && strings.EqualFold(key, "accessControl") {
+			opts.AccessControl = &accesscontrol.Config{}
+		}
 	}
 	return opts, err
 }

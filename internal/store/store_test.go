@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/apikey"
 	"github.com/claimgate/claimgate/internal/store"
 	. "github.com/claimgate/claimgate/internal/testkit"
@@ -99,6 +100,20 @@ func TestFailedMigrationLeavesNothing(t *testing.T) {
 		Must(db.SQL.Exec(`DROP TABLE exchanges`))
 		OK(t, s.Prepare(t.Context())) // it would trip over any table that the first try had left
 	})
+}
+
+// Keys and used tokens from earlier releases are found again by these values.
+func TestStoredDerivationsNeverChange(t *testing.T) {
+	tokens := Must(authn.New(authn.Config{OIDC: []authn.Issuer{{Name: "n", Issuer: "https://i.test", JWKSURL: "https://k.test", Audiences: []string{"a"}}}}))
+	defer tokens.Close()
+	id := Must(tokens.InsecureAssume(t.Context(), authn.Assumption{Claims: []byte(`{"iss":"https://i.test","aud":"a","sub":"s","jti":"j"}`)}))
+	db := database.New(t, "sqlite")
+	_, key, err := apikey.Mint(t.Context(), db.Open(), apikey.Order{Identity: id, Lifetime: time.Minute})
+	OK(t, err)
+	var used string
+	OK(t, db.SQL.QueryRow(`SELECT id FROM used_tokens`).Scan(&used))
+	Equal(t, "entry", key.Entry, "f51f548e33c2febd9abe2ac6671d47d4")
+	Equal(t, "used token", used, "07ca2fedb5af5e4a293e81dd85184986a0bd50d0616876b6efc39253be06c0c0")
 }
 
 // Each file in testdata is a database as a release wrote it. None may ever be edited.
