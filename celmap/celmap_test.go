@@ -126,7 +126,7 @@ func TestParseClaimsRefuses(t *testing.T) {
 	}
 	for input, want := range map[string]string{
 		`[]`: "not a JSON object", `{"a":NaN}`: "not a JSON object", "{\"a\":\"\xff\"}": "not a JSON object", `{"a":1} x`: "not a JSON object",
-		`{"sub":"a","s\u0075b":"b"}`: "twice", `{"a":1e999}`: "out of range", "{\"\\\\\x00\":1}": "control character", `{"a":"\ud800"}`: "surrogate", nested(33): "limit of 32", nested(5000): "limit of 32",
+		`{"sub":"a","s\u0075b":"b"}`: "twice", `{"a":1e999}`: "out of range", "{\"a\":\"\x00\\n\"}": "not a JSON object", `{"a":"\ud800"}`: "surrogate", nested(33): "limit of 32", nested(5000): "limit of 32",
 	} {
 		_, err := celmap.ParseClaims([]byte(input))
 		ErrorWith(t, err, want)

@@ -2,6 +2,7 @@ package celmap
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
@@ -32,8 +33,7 @@ func ParseClaims(data []byte) (map[string]any, error) {
 	if err != nil && strings.Contains(err.Error(), "too big depth") {
 		return nil, errTooDeep
 	}
-	// The parser alone lets bad escapes and numbers through.
-	if err != nil || root.Type() != fastjson.TypeObject || !utf8.Valid(data) || fastjson.ValidateBytes(data) != nil {
+	if err != nil || root.Type() != fastjson.TypeObject || !wellFormed(data) {
 		return nil, errNotObject
 	}
 	if hasLoneSurrogate(data) {
@@ -42,6 +42,15 @@ func ParseClaims(data []byte) (map[string]any, error) {
 	var d claimDecoder
 	d.texts.Grow(len(data))
 	return d.object(root.GetObject(), 1)
+}
+
+// wellFormed finds the bad escapes, numbers and characters that the parser lets through.
+func wellFormed(data []byte) bool {
+	// The fast validator misses a raw control character before an escape. Tokens are compact and have none.
+	if slices.ContainsFunc(data, func(c byte) bool { return c < ' ' }) {
+		return utf8.Valid(data) && json.Valid(data)
+	}
+	return utf8.Valid(data) && fastjson.ValidateBytes(data) == nil
 }
 
 // escape matches one JSON escape or a surrogate pair. Its group is a surrogate without its partner.
@@ -67,11 +76,6 @@ func (d *claimDecoder) object(object *fastjson.Object, depth int) (map[string]an
 	var err error
 	object.Visit(func(key []byte, value *fastjson.Value) {
 		if err != nil {
-			return
-		}
-		// The validator misses a raw control character in a key that has an escape.
-		if slices.ContainsFunc(key, func(c byte) bool { return c < ' ' }) {
-			err = errors.New("a claim's name holds a control character")
 			return
 		}
 		before := len(out)
