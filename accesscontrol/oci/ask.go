@@ -43,11 +43,10 @@ func (a *answer) Write(data []byte) (int, error) {
 
 // ask sends a request without a body to registry.
 func (v *visit) ask(registry http.Handler, method, path, query string, header http.Header) *answer {
-	// A fresh context keeps the server's values out: with them, a reverse proxy
-	// that fails in mid-answer would abort the caller's connection.
-	ctx, cancel := context.WithTimeout(authn.NewContext(context.Background(), v.id), askTimeout)
+	// A reverse proxy that sees a server in the context aborts the caller's connection if the answer breaks off.
+	ctx := context.WithValue(authn.NewContext(v.r.Context(), v.id), http.ServerContextKey, nil)
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
-	defer context.AfterFunc(v.r.Context(), cancel)()
 	target := &url.URL{Path: path, RawQuery: query}
 	req := &http.Request{
 		Method: method, URL: target, RequestURI: target.RequestURI(), Header: header, Body: http.NoBody,
