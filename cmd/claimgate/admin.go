@@ -70,7 +70,7 @@ func addPolicyCommand() *cobra.Command {
 	var file string
 	cmd := adminCommand(&cobra.Command{
 		Use: "add", Short: "Add a trust policy, from flags or a file, and print it", Args: cobra.NoArgs,
-		Example: `  claimgate trust add --username alice --owner acme --owner-id 1001 --repository widget --repository-id 2002 \
+		Example: `  claimgate trust add --username acme-release --owner acme --owner-id 1001 --repository widget --repository-id 2002 \
     --workflow release.yml --branch main --package 'Acme.*'`,
 	}, func(cmd *cobra.Command, admin client.Admin, _ []string) error {
 		if file != "" {

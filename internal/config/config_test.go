@@ -130,6 +130,7 @@ var broken = map[string]string{
 	"storage: {rootDirectory: d}\nregistry: {backend: {url: http://r}}": "not both",
 	"nuget: {}":               "nuget.audiences: required",
 	"apiKeys: {lifetime: 2h}": "must not exceed maxLifetime",
+	"log: {audit: true}":      "a file, stdout or stderr",
 	"log: {level: loud}":      "not one of",
 	"a: 1\n---\nb: 2":         "second YAML document",
 	"{\n\"a\": 1,\n}":         "line 3: not valid JSON",

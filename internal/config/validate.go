@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/netip"
 	"net/url"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -86,6 +87,10 @@ func (c *Config) validate() []error {
 	check.exchange()
 	check.audiences()
 	check.oneOf("log.level", c.Log.Level, logLevels)
+	for _, sink := range [][2]string{{"log.output", c.Log.Output}, {"log.audit", c.Log.Audit}} {
+		// These would quietly become the names of files.
+		check.need(!slices.Contains([]string{"true", "false", "-"}, filepath.Base(sink[1])), sink[0], "want a file, stdout or stderr")
+	}
 	return check.errs
 }
 

@@ -118,7 +118,7 @@ type write struct {
 	length      int64
 }
 
-// clientHeaders are passed on because nuget.org's push policy reads them.
+// clientHeaders are passed on because a feed's push policy may read them.
 var clientHeaders = []string{"User-Agent", "X-Nuget-Client-Version", "X-Nuget-Protocol-Version", "X-Nuget-Session-Id"}
 
 // send passes the write on with the feed's own key.
