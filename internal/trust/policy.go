@@ -100,7 +100,7 @@ func (p *Policy) Normalize(issuers []string) error {
 	}
 	p.Issuer = cmp.Or(p.Issuer, kind.issuer)
 	errs.need(slices.Contains(issuers, p.Issuer), "issuer", "%q is not among the configured issuers %q", p.Issuer, issuers)
-	errs.need(ValidUsername(p.Username), "username", "required, with at most 256 characters")
+	errs.need(ValidUsername(p.Username), "username", "required, with at most 256 printable characters")
 
 	if owner, name, ok := cutLast(p.Repository, "/"); ok && Fold(owner) == Fold(p.Owner) {
 		p.Repository = name
@@ -110,6 +110,7 @@ func (p *Policy) Normalize(issuers []string) error {
 	errs.need(numericID.MatchString(p.OwnerID), "ownerId", "want the owner's numeric id, which a new owner of the same name would not have")
 	errs.need(numericID.MatchString(p.RepositoryID), "repositoryId", "want the repository's numeric id, which a new one of the same name would not have")
 
+	errs.need(p.Branch != "refs/heads/" && p.Tag != "refs/tags/", "branch", "a prefix alone names no branch or tag; end it with *")
 	p.Branch, p.Tag = strings.TrimPrefix(p.Branch, "refs/heads/"), strings.TrimPrefix(p.Tag, "refs/tags/")
 	errs.need(p.Branch == "" || p.Tag == "", "tag", "a run has a branch or a tag, never both")
 	for _, ref := range [][2]string{{"branch", p.Branch}, {"tag", p.Tag}} {
@@ -148,6 +149,8 @@ func (p *Policy) trim(errs *problems) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(fields)) {
 		for _, field := range fields[name] {
+			// A filter that trims to nothing would silently be no filter.
+			errs.need(*field == "" || strings.TrimSpace(*field) != "", name, "holds only spaces")
 			*field = strings.TrimSpace(*field)
 			errs.need(len(*field) <= maxFieldBytes, name, "longer than the limit of %d bytes", maxFieldBytes)
 			errs.need(name == "condition" || !strings.ContainsFunc(*field, unicode.IsControl), name, "holds a control character")

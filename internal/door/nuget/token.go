@@ -89,7 +89,7 @@ func readUsername(r *http.Request) (string, *door.Problem) {
 	}
 	username := strings.TrimSpace(body.Username)
 	if !trust.ValidUsername(username) {
-		return "", door.Problemf(http.StatusBadRequest, "username is required, with at most 256 characters")
+		return "", door.Problemf(http.StatusBadRequest, "username is required, with at most 256 printable characters")
 	}
 	return username, nil
 }
