@@ -45,12 +45,12 @@ func Check(gate *door.Gate, w http.ResponseWriter, r *http.Request, req accessco
 
 	id, err := gate.Caller(r)
 	if err != nil && (req.Action != accesscontrol.Read || !errors.Is(err, authn.ErrNoCredential)) {
-		failure := gate.Refused(w, r, rec, err)
+		problem := gate.Refused(w, r, rec, err)
 		// On a read, Nix would take a 403 for a miss and say nothing.
-		if errors.Is(failure.Kind, authn.ErrClaimsRefused) && req.Action != accesscontrol.Read {
-			return id, door.Problemf(http.StatusForbidden, "%s", failure.Summary)
+		if errors.Is(authn.AsError(err).Kind, authn.ErrClaimsRefused) && req.Action != accesscontrol.Read {
+			problem.Status = http.StatusForbidden
 		}
-		return id, door.Challenge(w, failure.Status(), failure.Summary)
+		return id, problem.Challenge(w)
 	}
 	rec.Identity = id
 	decision := gate.Policy.Decide(r.Context(), id, req)
@@ -58,7 +58,7 @@ func Check(gate *door.Gate, w http.ResponseWriter, r *http.Request, req accessco
 	case gate.Decided(r, rec, decision):
 		return id, nil
 	case id.Anonymous():
-		return id, door.Challenge(w, http.StatusUnauthorized, "authentication required")
+		return id, door.Problemf(http.StatusUnauthorized, "authentication required").Challenge(w)
 	}
 	return authn.Identity{}, door.Problemf(http.StatusForbidden, "%s", cmp.Or(decision.Message, "the policy does not allow "+rec.Action+" on "+rec.Repository))
 }

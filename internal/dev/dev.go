@@ -5,7 +5,6 @@ import (
 	_ "embed" // for the templates
 	"errors"
 	"io"
-	"maps"
 	"os"
 	"path/filepath"
 	"text/template"
@@ -62,9 +61,7 @@ func (s *Sandbox) ConfigPath() string { return filepath.Join(s.Dir, "config.yaml
 // The tokens are the only ones that claimgate ever prints unasked; they open nothing but this sandbox.
 func (s *Sandbox) Welcome(w io.Writer, address string) error {
 	token := func(namespace, account string) string {
-		claims := authntest.Claims{"exp": time.Now().Add(tokenLifetime).Unix()}
-		maps.Copy(claims, authntest.Kubernetes(namespace, account))
-		return s.Issuer.Token("claimgate", claims)
+		return s.Issuer.Token("claimgate", authntest.Kubernetes(namespace, account), authntest.Claims{"exp": time.Now().Add(tokenLifetime).Unix()})
 	}
 	program, err := os.Executable()
 	if err != nil {

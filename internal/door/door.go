@@ -102,13 +102,13 @@ func Rejection(summary string) *authn.Error {
 func (g *Gate) Record(r *http.Request, rec audit.Record) { g.Recorder.Record(r.Context(), g.name, rec) }
 
 // Refused records a failed authentication, sets Retry-After if it calls for
-// one, and returns it for the door to render.
-func (g *Gate) Refused(w http.ResponseWriter, r *http.Request, rec audit.Record, err error) *authn.Error {
+// one, and returns what the caller may be told, for the door to render.
+func (g *Gate) Refused(w http.ResponseWriter, r *http.Request, rec audit.Record, err error) *Problem {
 	rec.Outcome, rec.Err = audit.OutcomeOf(err), err
 	g.Record(r, rec)
 	failure := authn.AsError(err)
 	failure.SetRetryAfter(w.Header())
-	return failure
+	return &Problem{Status: failure.Status(), Message: failure.Summary}
 }
 
 // Decided records what a policy decided, and returns whether it allowed.

@@ -50,7 +50,11 @@ func (e Edge) ClientIP(r *http.Request) string {
 	if !e.FromProxy(r) {
 		return peer(r)
 	}
-	req := oci.Describe(r)
+	return e.Describe(r).ClientIP
+}
+
+// behindProxies walks back from the trusted proxy that sent req.
+func (e Edge) behindProxies(req accesscontrol.Request) string {
 	ip := req.ClientIP
 	for _, hop := range slices.Backward(req.ForwardedFor) {
 		if host, _, err := net.SplitHostPort(hop); err == nil {
@@ -70,7 +74,10 @@ func (e Edge) ClientIP(r *http.Request) string {
 // Describe returns what conditions see of r.
 func (e Edge) Describe(r *http.Request) accesscontrol.Request {
 	req := oci.Describe(r)
-	if req.ClientIP = e.ClientIP(r); req.ClientIP == "" {
+	if e.FromProxy(r) {
+		req.ClientIP = e.behindProxies(req)
+	}
+	if req.ClientIP == "" {
 		req.Unseen |= accesscontrol.UnseenClient
 	}
 	return req

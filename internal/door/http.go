@@ -27,12 +27,12 @@ func Problemf(status int, format string, args ...any) *Problem {
 	return &Problem{Status: status, Message: fmt.Sprintf(format, args...)}
 }
 
-// Challenge returns a refusal, and asks for Basic if it is a 401.
-func Challenge(w http.ResponseWriter, status int, message string) *Problem {
-	if status == http.StatusUnauthorized {
+// Challenge asks for Basic if p is a 401, and returns p.
+func (p *Problem) Challenge(w http.ResponseWriter) *Problem {
+	if p.Status == http.StatusUnauthorized {
 		w.Header().Set("WWW-Authenticate", `Basic realm="claimgate"`)
 	}
-	return Problemf(status, "%s", message)
+	return p
 }
 
 // WriteText sends p as plain text, with the request's id.

@@ -147,12 +147,7 @@ func (l *linter) checkEntry(e entry) {
 			used = append(used, "repository_owner")
 		}
 	}
-	for _, name := range used {
-		if ids := idClaims[name]; ids != nil && !overlaps(used, ids) {
-			l.warn(e.path, "it trusts the name in %s, which someone else can take after a rename or deletion; pin the id in %s too", name, ids[0])
-			break
-		}
-	}
+	l.checkNames(e.path, used, nil)
 }
 
 // prefix returns the fixed text that every value of node starts with, and whether that is all of it.

@@ -75,7 +75,7 @@ func (l *linter) checkExchange(cfg *config.Exchange, entries []entry) {
 	for i, rule := range cfg.Rules {
 		x := parse(fmt.Sprintf("exchange.rules[%d].expression", i), rule.Expression)
 		l.checkExpression(x)
-		l.checkNames(x, entries)
+		l.checkNames(x.path, x.fields("claims"), entries)
 	}
 	if cfg.Oxide != nil {
 		for i, silo := range cfg.Oxide.Silos {
@@ -86,13 +86,12 @@ func (l *linter) checkExchange(cfg *config.Exchange, entries []entry) {
 	}
 }
 
-// checkNames warns of a rule that trusts a name whose id neither it nor any entry looks at.
-func (l *linter) checkNames(x expression, entries []entry) {
-	used := x.fields("claims")
+// checkNames warns of a name among the used claims whose id is neither used too nor pinned by one of the entries.
+func (l *linter) checkNames(path string, used []string, entries []entry) {
 	for _, name := range used {
 		ids := idClaims[name]
 		if ids != nil && !overlaps(used, ids) && !slices.ContainsFunc(entries, func(e entry) bool { return e.pinned(ids) }) {
-			l.warn(x.path, "it trusts the name in %s, which someone else can take after a rename or deletion; pin the id in %s too", name, ids[0])
+			l.warn(path, "it trusts the name in %s, which someone else can take after a rename or deletion; pin the id in %s too", name, ids[0])
 			return
 		}
 	}

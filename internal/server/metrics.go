@@ -106,12 +106,11 @@ func (m *metrics) handler(env *door.Env) http.Handler {
 		rec := audit.Record{Identity: id, Action: "read"}
 		switch {
 		case err != nil && !errors.Is(err, authn.ErrNoCredential):
-			failure := gate.Refused(w, r, rec, err)
-			door.Challenge(w, failure.Status(), failure.Summary).WriteText(w, r)
+			gate.Refused(w, r, rec, err).Challenge(w).WriteText(w, r)
 		case gate.Decided(r, rec, env.Policy.DecideMetrics(id)):
 			page.ServeHTTP(w, r)
 		case id.Anonymous():
-			door.Challenge(w, http.StatusUnauthorized, "authentication required").WriteText(w, r)
+			door.Problemf(http.StatusUnauthorized, "authentication required").Challenge(w).WriteText(w, r)
 		default:
 			door.Problemf(http.StatusForbidden, "accessControl.metrics does not list the caller").WriteText(w, r)
 		}

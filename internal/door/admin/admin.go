@@ -92,7 +92,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	if err != nil {
 		w.Header().Set("WWW-Authenticate", "Bearer")
-		door.Problemf(http.StatusUnauthorized, "%s", h.Refused(w, r, audit.Record{Action: "admin"}, err).Summary).WriteJSON(w, r)
+		h.Refused(w, r, audit.Record{Action: "admin"}, err).WriteJSON(w, r)
 		return
 	}
 	h.routes.ServeHTTP(w, r)
@@ -114,8 +114,7 @@ func (h *handler) route(pattern string, serve func(http.ResponseWriter, *http.Re
 		case errors.Is(err, store.ErrNotFound):
 			h.Invalid(r, rec, door.Problemf(http.StatusNotFound, "nothing has this id")).WriteJSON(w, r)
 		case err != nil:
-			failure := h.Refused(w, r, rec, apikey.StoreDown(err))
-			door.Problemf(failure.Status(), "%s", failure.Summary).WriteJSON(w, r)
+			h.Refused(w, r, rec, apikey.StoreDown(err)).WriteJSON(w, r)
 		default:
 			rec.Details = res.details
 			h.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: "admin.tokenFile"})

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"strconv"
 	"strings"
@@ -82,11 +83,11 @@ func (h *handler) serve(w http.ResponseWriter, r *http.Request) *door.Problem {
 	// Authentication comes first, so that a stranger cannot probe for silos.
 	id, err := h.Authenticate(r.Context(), token)
 	if err != nil {
-		failure := h.Refused(w, r, rec, err)
-		if failure.Status() == http.StatusUnauthorized {
+		problem := h.Refused(w, r, rec, err)
+		if problem.Status == http.StatusUnauthorized {
 			w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
 		}
-		return door.Problemf(failure.Status(), "%s", failure.Summary)
+		return problem
 	}
 	rec.Identity = id
 	if err = req.Validate(h.Config.Exchange); err == nil && h.minters[req.Service] == nil {
@@ -113,9 +114,7 @@ func (h *handler) serve(w http.ResponseWriter, r *http.Request) *door.Problem {
 		rec.Rule = decision.Rule
 		return h.providerFailed(w, r, rec, err)
 	}
-	for name, value := range details {
-		rec.Details[name] = value
-	}
+	maps.Copy(rec.Details, details)
 	h.Decided(r, rec, decision)
 	door.WriteJSON(w, http.StatusOK, map[string]string{"access_token": minted})
 	return nil

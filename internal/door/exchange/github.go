@@ -21,7 +21,7 @@ import (
 	"github.com/claimgate/claimgate/internal/pemkey"
 )
 
-// github mints installation tokens of one App. It needs two calls of GitHub's
+// github mints installation tokens of one App. It needs three calls of GitHub's
 // API, for which a client library would bring all the rest.
 type github struct {
 	apiURL, clientID string

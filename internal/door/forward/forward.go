@@ -86,8 +86,7 @@ func (h *handler) checkAny(w http.ResponseWriter, r *http.Request) (authn.Identi
 	}
 	rec := audit.Record{Action: "access", Reference: r.URL.Path}
 	if err != nil {
-		failure := h.Refused(w, r, rec, err)
-		return authn.Identity{}, door.Challenge(w, failure.Status(), failure.Summary)
+		return authn.Identity{}, h.Refused(w, r, rec, err).Challenge(w)
 	}
 	rec.Identity = id
 	h.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: "forwardAuth.protects"})

@@ -63,7 +63,7 @@ func (h *handler) servePublish(w http.ResponseWriter, r *http.Request, path stri
 func (p *publishing) authenticate() *door.Problem {
 	secrets := p.r.Header.Values("X-NuGet-ApiKey")
 	if len(secrets) == 0 {
-		return p.refuse(p.w, p.r, p.rec, &authn.Error{Kind: authn.ErrNoCredential, Summary: "the X-NuGet-ApiKey header is required"})
+		return p.Refused(p.w, p.r, p.rec, &authn.Error{Kind: authn.ErrNoCredential, Summary: "the X-NuGet-ApiKey header is required"})
 	}
 	id, key, err := p.RedeemKey(p.r.Context(), apikey.KindNuGet, strings.Join(secrets, ","))
 	if err == nil {
@@ -74,7 +74,7 @@ func (p *publishing) authenticate() *door.Problem {
 		}
 	}
 	if err != nil {
-		problem := p.refuse(p.w, p.r, p.rec, err)
+		problem := p.Refused(p.w, p.r, p.rec, err)
 		if problem.Status == http.StatusUnauthorized {
 			problem.Status = http.StatusForbidden
 		}
@@ -113,7 +113,7 @@ func (p *publishing) forward(pkg nupkg.Identity, w write) *door.Problem {
 func (p *publishing) push(resourceType string) *door.Problem {
 	spool, err := os.CreateTemp("", "claimgate-*.nupkg")
 	if err != nil {
-		return p.refuse(p.w, p.r, p.rec, spoolFailed(err))
+		return p.Refused(p.w, p.r, p.rec, spoolFailed(err))
 	}
 	// Where the system allows it, a file without a name cannot outlast a crash.
 	if os.Remove(spool.Name()) != nil {
@@ -123,7 +123,7 @@ func (p *publishing) push(resourceType string) *door.Problem {
 
 	size, err := receive(p.w, p.r, spool)
 	if _, local := errors.AsType[*os.PathError](err); local {
-		return p.refuse(p.w, p.r, p.rec, spoolFailed(err))
+		return p.Refused(p.w, p.r, p.rec, spoolFailed(err))
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return p.Invalid(p.r, p.rec, door.Problemf(http.StatusRequestEntityTooLarge, "the upload is larger than the limit of %d MiB", maxPackageBytes>>20))

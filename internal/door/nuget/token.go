@@ -28,11 +28,6 @@ type tokenResponse struct {
 	ShippedAPIKey    string `json:"apiKey"`
 }
 
-func (h *handler) refuse(w http.ResponseWriter, r *http.Request, rec audit.Record, err error) *door.Problem {
-	failure := h.Refused(w, r, rec, err)
-	return door.Problemf(failure.Status(), "%s", failure.Summary)
-}
-
 func (h *handler) serveToken(w http.ResponseWriter, r *http.Request) *door.Problem {
 	rec := audit.Record{Action: "exchange"}
 	if problem := door.Methods(w, r, http.MethodPost); problem != nil {
@@ -40,7 +35,7 @@ func (h *handler) serveToken(w http.ResponseWriter, r *http.Request) *door.Probl
 	}
 	var err error
 	if rec.Identity, err = h.bearer(r); err != nil {
-		return h.refuse(w, r, rec, err)
+		return h.Refused(w, r, rec, err)
 	}
 	username, problem := readUsername(r)
 	if problem != nil {
@@ -48,7 +43,7 @@ func (h *handler) serveToken(w http.ResponseWriter, r *http.Request) *door.Probl
 	}
 	policies, err := h.Store.Policies(r.Context(), username)
 	if err != nil {
-		return h.refuse(w, r, rec, apikey.StoreDown(err))
+		return h.Refused(w, r, rec, apikey.StoreDown(err))
 	}
 	summary, reasons := noPolicy, []string{fmt.Sprintf("the user has %d trust policies", len(policies))}
 	for _, policy := range policies {
@@ -103,16 +98,16 @@ func (h *handler) mint(w http.ResponseWriter, r *http.Request, rec audit.Record,
 	throttled, tooSoon := errors.AsType[*store.ThrottledError](err)
 	switch {
 	case tooSoon:
-		return h.refuse(w, r, rec, &authn.Error{
+		return h.Refused(w, r, rec, &authn.Error{
 			Kind: authn.ErrRateLimited, RetryAfter: max(throttled.Wait, time.Second),
 			Summary: fmt.Sprintf("a user gets one key per keyInterval (%s); %v", time.Duration(*h.cfg.KeyInterval), throttled),
 		})
 	case errors.Is(err, store.ErrReplay):
-		return h.refuse(w, r, rec, door.Rejection("the token's jti has been used already"))
+		return h.Refused(w, r, rec, door.Rejection("the token's jti has been used already"))
 	case errors.Is(err, store.ErrNotFound):
-		return h.refuse(w, r, rec, door.Rejection(noPolicy))
+		return h.Refused(w, r, rec, door.Rejection(noPolicy))
 	case err != nil:
-		return h.refuse(w, r, rec, apikey.StoreDown(err))
+		return h.Refused(w, r, rec, apikey.StoreDown(err))
 	}
 	expires := key.Expires.Format(time.RFC3339)
 	rec.Details["key_id"], rec.Details["expires"] = key.ID, expires

@@ -86,10 +86,10 @@ func readForm(w http.ResponseWriter, r *http.Request) (url.Values, *door.Problem
 // refuse renders a failed authentication. RFC 8693 makes a bad subject token a 400.
 func (h handler) refuse(w http.ResponseWriter, r *http.Request, rec audit.Record, err error) *failure {
 	refused := h.Refused(w, r, rec, err)
-	if refused.Status() == http.StatusUnauthorized {
-		return invalid("invalid_request", refused.Summary)
+	if refused.Status == http.StatusUnauthorized {
+		return invalid("invalid_request", refused.Message)
 	}
-	return &failure{refused.Status(), "temporarily_unavailable", refused.Summary}
+	return &failure{refused.Status, "temporarily_unavailable", refused.Message}
 }
 
 func (h handler) exchange(w http.ResponseWriter, r *http.Request, form url.Values) *failure {

@@ -41,10 +41,8 @@ func CheckStorage(root string) error {
 }
 
 // Embedded starts CNCF distribution on the directory root, with no access control of its own.
+// root must have passed [CheckStorage].
 func Embedded(ctx context.Context, root string, log *zerolog.Logger) (app *handlers.App, err error) {
-	if err := CheckStorage(root); err != nil {
-		return nil, err
-	}
 	if err := os.MkdirAll(root, 0o750); err != nil {
 		return nil, fmt.Errorf("storage.rootDirectory: %w", err)
 	}

@@ -69,10 +69,10 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	id, err := h.Authenticate(r.Context(), req.Spec.Token)
 	if err != nil {
 		// The API server caches a rejection, but retries after any other status.
-		if failure := h.Refused(w, r, rec, err); failure.Status() == http.StatusUnauthorized {
-			answer(status{Error: door.WithRequestID(r, failure.Summary)})
+		if problem := h.Refused(w, r, rec, err); problem.Status == http.StatusUnauthorized {
+			answer(status{Error: door.WithRequestID(r, problem.Message)})
 		} else {
-			door.Problemf(failure.Status(), "%s", failure.Summary).WriteJSON(w, r)
+			problem.WriteJSON(w, r)
 		}
 		return
 	}
