@@ -98,6 +98,16 @@ func TestCacheDoor(t *testing.T) {
 	statuses("HEAD /a", 200, 403, 401, 401, 401)
 	statuses("DELETE /a", 403, 403, 403, 401, 401)
 
+	// Losing the last issuer opens the cache, so only a restart may do that.
+	for i, flag := range []string{"allowPut", "allowDelete"} {
+		Write(t, s.Dir, "config.yaml", "cache: {backend: {url: "+backend+"}, "+flag+": true}\naccessControl: {repositories: {}}")
+		s.AwaitOutput(t, "to remove the last issuer", i+1)
+		statuses("PUT /a", 405, 405, 405, 405, 405)
+		statuses("DELETE /a", 403, 403, 403, 401, 401)
+	}
+	s.Reconfigure(t, "cache: {backend: {url: "+backend+"}}\naccessControl: {repositories: {}}")
+	statuses("DELETE /a", 405, 405, 405, 405, 405)
+
 	s = e2e.Serve(t, t.TempDir(), "cache: {backend: {url: "+backend+"}, allowPut: true}")
 	statuses("PUT /a", 204, 204, 204, 204, 204)
 	statuses("DELETE /a", 405, 405, 405, 405, 405)

@@ -111,6 +111,9 @@ func keepFixedSettings(cfg, running *config.Config) (pending []string, err error
 	if cfg.HTTP.AccessControl == nil && running.HTTP.AccessControl != nil {
 		return nil, errors.New("http.accessControl: to remove it would allow everything, which needs a restart")
 	}
+	if c := cfg.Cache; c != nil && (c.AllowPut || c.AllowDelete) && len(cfg.Issuers()) == 0 && len(running.Issuers()) > 0 {
+		return nil, errors.New("http.auth.bearer.oidc: to remove the last issuer would let anyone write to the cache, which needs a restart")
+	}
 	if cfg.Registry.Backend != nil && running.Storage != nil {
 		return nil, errors.New("registry.backend: to change from storage to a backend needs a restart")
 	}
