@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/claimgate/claimgate/authn/authntest"
 	. "github.com/claimgate/claimgate/internal/testkit"
@@ -149,6 +150,20 @@ func TestKeyOpensOnlyWhatItsTokenWould(t *testing.T) {
 		Equal(t, file, Must(os.Stat(file)).Mode().Perm(), 0o600)
 		Lacks(t, Read(t, file), forAll[4:], "eyJ")
 	}
+}
+
+func TestKeyOutlivesItsToken(t *testing.T) {
+	t.Parallel()
+	issuer := authntest.NewIssuer(t)
+	config := func(skew string) string {
+		return e2e.Trusting(issuer, "apiKeys: {enabled: true}\nhttp: {auth: {bearer: {oidc: [{$TRUST, audiences: [a], clockSkew: "+skew+"}]}}}")
+	}
+	s, now := e2e.Serve(t, t.TempDir(), config("5m")), time.Now().Unix()
+	token := job(issuer, "a", mainRef, claims{"iat": now - 90, "nbf": now - 90, "exp": now - 30})
+	key := mustBuyKey(t, s, token)
+	s.Reconfigure(t, config("0s"))
+	s.Do(t, "GET /v2/", token, "").Want(t, 401, "expired")
+	s.Do(t, "GET /v2/", key, "").Want(t, 200)
 }
 
 func TestStoreOutage(t *testing.T) {

@@ -147,6 +147,14 @@ func TestAuditMetricsAndReadiness(t *testing.T) {
 	Lacks(t, page.Body, `claimgate_address_guard_refusals_total{issuer="`+down.URL+`"} 0`, "alice", `"app"`)
 }
 
+func TestAnonymousMetrics(t *testing.T) {
+	t.Parallel()
+	s := e2e.Serve(t, t.TempDir(), "accessControl: {metrics: {users: [alice]}}")
+	s.Do(t, "GET /metrics", "", "").Want(t, 401)
+	s.Reconfigure(t, "accessControl: {metrics: {anonymousPolicy: [read]}}")
+	s.Do(t, "GET /metrics", "", "").Want(t, 200, "claimgate_config_current 1")
+}
+
 func TestTokenInTheWrongPlaceStaysOutOfTheLogs(t *testing.T) {
 	t.Parallel()
 	issuer, dir := authntest.NewIssuer(t), t.TempDir()

@@ -102,12 +102,29 @@ func TestFailedMigrationLeavesNothing(t *testing.T) {
 	})
 }
 
-// Keys and used tokens from earlier releases are found again by these values.
-func TestStoredDerivationsNeverChange(t *testing.T) {
+func identity(t *testing.T, expiry time.Time) authn.Identity {
 	tokens := Must(authn.New(authn.Config{OIDC: []authn.Issuer{{Name: "n", Issuer: "https://i.test", JWKSURL: "https://k.test", Audiences: []string{"a"}}}}))
 	defer tokens.Close()
-	id := Must(tokens.InsecureAssume(t.Context(), authn.Assumption{Claims: []byte(`{"iss":"https://i.test","aud":"a","sub":"s","jti":"j"}`)}))
-	db := database.New(t, "sqlite")
+	return Must(tokens.InsecureAssume(t.Context(), authn.Assumption{Claims: []byte(`{"iss":"https://i.test","aud":"a","sub":"s","jti":"j"}`), Expiry: expiry}))
+}
+
+func TestUsedTokenIsRememberedPastItsExpiry(t *testing.T) {
+	onBoth(t, func(t *testing.T, db database.Database) {
+		s, expiry := db.Open(), now().Add(time.Minute)
+		mintAfterSweep := func(late time.Duration) error {
+			OK(t, s.Sweep(t.Context(), expiry.Add(late)))
+			_, _, err := apikey.Mint(t.Context(), s, apikey.Order{Identity: identity(t, expiry), Lifetime: time.Minute})
+			return err
+		}
+		OK(t, mintAfterSweep(0))
+		Equal(t, "past any clock skew", mintAfterSweep(2*time.Hour), store.ErrReplay)
+		OK(t, mintAfterSweep(25*time.Hour))
+	})
+}
+
+// Keys and used tokens from earlier releases are found again by these values.
+func TestStoredDerivationsNeverChange(t *testing.T) {
+	id, db := identity(t, time.Time{}), database.New(t, "sqlite")
 	_, key, err := apikey.Mint(t.Context(), db.Open(), apikey.Order{Identity: id, Lifetime: time.Minute})
 	OK(t, err)
 	var used string
