@@ -35,7 +35,7 @@ func (s *Store) migrate(ctx context.Context) error {
 		return nil
 	}
 	if s.path != "" {
-		if err := s.createFile(); err != nil {
+		if err := s.prepareFile(ctx); err != nil {
 			return err
 		}
 	}

@@ -8,15 +8,11 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"net/url"
-	"os"
-	"path/filepath"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
-	_ "modernc.org/sqlite" // the driver
 )
 
 // callTimeout bounds every call, the wait for a connection included.
@@ -39,17 +35,6 @@ type Store struct {
 	ready atomic.Bool
 	// writer admits one migration at a time, and on SQLite one write, in order of arrival.
 	writer chan struct{}
-}
-
-// SQLite returns the store in the file at path, which is made on first use.
-func SQLite(path string) (*Store, error) {
-	// FULL makes a commit survive a power cut as well as a crash.
-	options := "_txlock=immediate&_pragma=busy_timeout(4000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)"
-	db, err := sql.Open("sqlite", (&url.URL{Scheme: "file", OmitHost: true, Path: filepath.ToSlash(path), RawQuery: options}).String())
-	if err != nil {
-		return nil, err
-	}
-	return newStore(db, path), nil
 }
 
 // PostgreSQL returns the store at the connection URL.
@@ -119,21 +104,6 @@ func (s *Store) transact(ctx context.Context, f func(context.Context, *sql.Tx) e
 		return err
 	}
 	return tx.Commit()
-}
-
-// createFile sets the mode before SQLite would choose one. SQLite gives its side files the same.
-func (s *Store) createFile() error {
-	if err := os.MkdirAll(filepath.Dir(s.path), 0o700); err != nil {
-		return err
-	}
-	f, err := os.OpenFile(s.path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if errors.Is(err, os.ErrExist) {
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	return f.Close()
 }
 
 // changed runs a statement and returns absent if it touched no row.

@@ -1,6 +1,7 @@
 package store_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -52,6 +53,23 @@ func TestATokenBuysOneKeyAcrossReplicas(t *testing.T) {
 		Equal(t, "winners", won.Load(), 1)
 		Equal(t, "keys", len(Must(replicas[0].Keys(t.Context(), "", 100))), 1)
 	})
+}
+
+func TestFirstUseWaitsForAnotherProcessMakingTheFile(t *testing.T) {
+	db := database.New(t, "sqlite")
+	other := Must(db.SQL.Begin())
+	Must(other.Exec(`CREATE TABLE holds_the_lock (a TEXT)`))
+	s := db.Open()
+
+	impatient, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
+	defer cancel()
+	Equal(t, "it waited until its deadline", errors.Is(s.Prepare(impatient), context.DeadlineExceeded), true)
+
+	time.AfterFunc(50*time.Millisecond, func() { _ = other.Rollback() })
+	OK(t, s.Prepare(t.Context()))
+	var mode string
+	OK(t, db.SQL.QueryRow(`SELECT journal_mode FROM pragma_journal_mode, schema_version`).Scan(&mode))
+	Equal(t, "journal mode", mode, "wal")
 }
 
 func TestRefusedPurchaseLeavesNothing(t *testing.T) {
