@@ -197,10 +197,3 @@ func (p *Process) AwaitPort(t testing.TB, address string) {
 		return err == nil && conn.Close() == nil
 	})
 }
-
-// FreeAddress returns a loopback address for a program that cannot pick its own port.
-func FreeAddress() string {
-	listener := testkit.Must(net.Listen("tcp", "127.0.0.1:0"))
-	defer listener.Close()
-	return listener.Addr().String()
-}
