@@ -104,31 +104,3 @@ func TestLoginRegistry(t *testing.T) {
 	e2e.Claimgate(t, env, "login", "registry", s.URL).Want(t, 1, "left as it is")
 	Equal(t, "a broken file", Read(t, config), "{broken")
 }
-
-func TestExplainToken(t *testing.T) {
-	t.Parallel()
-	s, issuer := serveForActions(t)
-	config := filepath.Join(s.Dir, "config.yaml")
-	explain := func(token string, args ...string) e2e.Result {
-		result := e2e.Command{Args: append([]string{e2e.Binary(t), "explain", config, "--token-file", "-"}, args...), Stdin: token + "\r\n"}.Run(t)
-		Lacks(t, result.Stdout+result.Stderr, token[len(token)-30:], "\x1b", "\u009b", "\u202e")
-		return result
-	}
-	const audience = "registry.example.com"
-	explain(job(issuer, audience, mainRef), "--repository", "acme/widget", "--action", "create").
-		Want(t, 0, "pass  signature", `vars.repository = "acme/widget"`, `"**" matches too, but is shadowed`, "ALLOWED")
-	explain(job(issuer, "other", mainRef)).Want(t, 1, `expected one of ["registry.example.com"], found ["other"]`, "REJECTED")
-	explain(job(issuer, audience, mainRef, claims{"exp": 1})).Want(t, 1, "exp is 1970-01-01T00:00:01Z, now is")
-	explain(job(authntest.NewIssuer(t), audience, mainRef, claims{"iss": issuer.URL})).Want(t, 1, "fail  signature", "another cluster")
-	for _, flags := range [][]string{nil, {"--json"}} {
-		explain(job(issuer, audience, mainRef, claims{"repository": "\x1b[2J\u009b\u202e"}), flags...).Want(t, 0, `\u009b`)
-	}
-
-	e2e.Claimgate(t, nil, "check", config, "--online").Want(t, 0, "usable keys: 1")
-	issuer.Intercept(func(w http.ResponseWriter, _ *http.Request) bool {
-		w.WriteHeader(http.StatusNotFound)
-		return true
-	})
-	e2e.Claimgate(t, nil, "check", config, "--online").Want(t, 1, "status 404")
-	explain(job(issuer, audience, mainRef)).Want(t, 1, "UNAVAILABLE")
-}

@@ -14,7 +14,15 @@ cases:
     claims: {ref: refs/heads/experiment}
     request: {door: cache, repository: cache, action: create}
     expect: denied
-  - name: another organization is refused
+  - name: nor does another organization
     claims: {repository_owner_id: "6666"}
-    request: {door: cache, repository: cache, action: read}
+    request: {door: cache, repository: cache, action: create}
     expect: rejected
+  - name: anyone reads
+    anonymous: true
+    request: {door: cache, repository: cache, action: read}
+    expect: allowed
+  - name: nobody deletes
+    request: {door: cache, repository: cache, action: delete}
+    expect: denied
+    message: allowDelete

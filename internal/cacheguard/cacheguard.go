@@ -11,36 +11,55 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
 )
 
+// Settle returns the decision that the cache's settings make alone, before any
+// credential is read. If settled is false, the caller's token and the policy decide.
+func Settle(cfg *config.Config, action accesscontrol.Action) (decision accesscontrol.Decision, settled bool) {
+	enabled, flag := cfg.Cache.AllowPut, "cache.allowPut"
+	switch action {
+	case accesscontrol.Read:
+		if cfg.Cache.ProtectReads {
+			return accesscontrol.Decision{}, false
+		}
+		// Nix sends its credential with every request, and a stale one must not break a read.
+		return accesscontrol.Decision{Allowed: true, Rule: "cache.protectReads"}, true
+	case accesscontrol.Delete:
+		enabled, flag = cfg.Cache.AllowDelete, "cache.allowDelete"
+	default:
+	}
+	switch {
+	case !enabled:
+		return accesscontrol.Decision{Rule: flag, Reason: flag + " is not set", Message: "this method needs " + flag}, true
+	case len(cfg.Issuers()) == 0:
+		return accesscontrol.Decision{Allowed: true, Rule: flag}, true
+	}
+	return accesscontrol.Decision{}, false
+}
+
 // Check decides r, of which conditions see req. It sets the headers that a refusal needs.
 func Check(gate *door.Gate, w http.ResponseWriter, r *http.Request, req accesscontrol.Request) (authn.Identity, *door.Problem) {
-	cfg := gate.Config.Cache
-	req.Repository, req.Action = cfg.Repository, accesscontrol.Create
-	enabled, flag := cfg.AllowPut, "cache.allowPut"
+	req.Repository, req.Action = gate.Config.Cache.Repository, accesscontrol.Create
 	switch r.Method {
 	case http.MethodGet, http.MethodHead:
-		req.Action, enabled = accesscontrol.Read, true
+		req.Action = accesscontrol.Read
 	case http.MethodDelete:
-		req.Action, enabled, flag = accesscontrol.Delete, cfg.AllowDelete, "cache.allowDelete"
+		req.Action = accesscontrol.Delete
 	}
 	rec := audit.Record{Action: string(req.Action), Repository: req.Repository, Reference: r.URL.Path}
-	switch {
+	switch decision, settled := Settle(gate.Config, req.Action); {
 	case !plainPath(r.URL.Path):
 		return authn.Identity{}, gate.Invalid(r, rec, door.Problemf(http.StatusBadRequest, "the path must be absolute, without . or .. parts"))
-	case !enabled:
-		rec.Outcome, rec.Rule = audit.Denied, flag
+	case settled && decision.Allowed:
+		gate.Decided(r, rec, decision)
+		return authn.Identity{}, nil
+	case settled:
+		rec.Outcome, rec.Rule, rec.Reason = audit.Denied, decision.Rule, decision.Reason
 		gate.Record(r, rec)
 		w.Header().Set("Allow", allowed(gate))
-		return authn.Identity{}, door.Problemf(http.StatusMethodNotAllowed, "this method needs %s", flag)
-	case req.Action == accesscontrol.Read && !cfg.ProtectReads:
-		// Nix sends its credential with every request, and a stale one must not break a read.
-		gate.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: "cache.protectReads"})
-		return authn.Identity{}, nil
-	case len(gate.Config.Issuers()) == 0:
-		gate.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: flag})
-		return authn.Identity{}, nil
+		return authn.Identity{}, door.Problemf(http.StatusMethodNotAllowed, "%s", decision.Message)
 	}
 
 	id, err := gate.Caller(r)

@@ -26,6 +26,27 @@ const (
 // Doors lists the doors that have an audiences key.
 var Doors = []Door{DoorRegistry, DoorTokenService, DoorForwardAuth, DoorTokenReview, DoorCache, DoorAPIKeys, DoorNuGet, DoorExchange}
 
+// Serves reports whether door, one of [Doors], is on. The registry's routes always are.
+func (c *Config) Serves(door Door) bool {
+	return map[Door]bool{
+		DoorRegistry: true, DoorTokenService: c.TokenService != nil, DoorForwardAuth: c.ForwardAuth != nil, DoorTokenReview: c.TokenReview.Enabled,
+		DoorCache: c.Cache != nil && c.Cache.Backend != nil, DoorAPIKeys: c.APIKeys.Enabled, DoorNuGet: c.NuGet != nil, DoorExchange: c.Exchange != nil,
+	}[door]
+}
+
+// Protects returns whose requests door decides one by one, in the words of forwardAuth.protects, or "".
+func (c *Config) Protects(door Door) string {
+	switch {
+	case door == DoorRegistry:
+		return "registry"
+	case door == DoorCache && c.Cache != nil:
+		return "cache"
+	case door == DoorForwardAuth && c.ForwardAuth != nil:
+		return c.ForwardAuth.Protects
+	}
+	return ""
+}
+
 func (c *Config) namedAudiences(door Door) []string {
 	switch {
 	case door == DoorRegistry:

@@ -143,7 +143,7 @@ func (c *checker) registry() {
 			admits = admits || len(repository.AnonymousPolicy) > 0
 		}
 	}
-	guards := c.HasRegistry() || c.TokenService != nil || c.ForwardAuth != nil && c.ForwardAuth.Protects == "registry"
+	guards := c.HasRegistry() || c.TokenService != nil || c.Protects(DoorForwardAuth) == "registry"
 	c.need(admits || !guards, "http.auth.bearer", "a registry needs an oidc issuer, a cert or an anonymousPolicy; claimgate never runs an open one")
 	if t := c.TokenService; t != nil {
 		c.required("tokenService.issuer", t.Issuer)
@@ -162,7 +162,7 @@ func (c *checker) cache() {
 	if c.Cache == nil {
 		return
 	}
-	forwarded := c.ForwardAuth != nil && c.ForwardAuth.Protects == "cache"
+	forwarded := c.Protects(DoorForwardAuth) == "cache"
 	c.need(c.Cache.Backend != nil || forwarded, "cache.backend", "required, unless forwardAuth protects the cache")
 	c.backend("cache.backend", c.Cache.Backend)
 	c.need(accesscontrol.ValidRepository(c.Cache.Repository), "cache.repository", "%q is not a repository name", c.Cache.Repository)

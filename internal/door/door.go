@@ -35,8 +35,7 @@ type Gate struct {
 	name   config.Door
 	tokens *authn.Authenticator
 	// keys maps the claims behind API keys. It is nil where keys open nothing.
-	keys      *authn.Authenticator
-	delegated bool
+	keys *authn.Authenticator
 }
 
 // Gate returns the gate of the named door.
@@ -49,7 +48,6 @@ func (e *Env) Gate(name config.Door) *Gate {
 		}
 	default:
 	}
-	g.delegated = name == config.DoorRegistry || name == config.DoorForwardAuth && e.Config.ForwardAuth.Protects == "registry"
 	return g
 }
 
@@ -63,8 +61,8 @@ func (g *Gate) Authenticate(ctx context.Context, credential string) (id authn.Id
 	default:
 		err = Rejection("this route takes an OIDC token, not an API key")
 	}
-	if err == nil && id.Delegated() && !g.delegated {
-		err = Rejection("this route takes an OIDC token, not a registry token")
+	if err == nil {
+		err = Takes(g.Config, g.name, id)
 	}
 	if err == nil {
 		err = g.Limiter.Admit(id)

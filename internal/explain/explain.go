@@ -7,8 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
-	"slices"
 	"strings"
 	"time"
 
@@ -17,24 +15,9 @@ import (
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/exchange"
-	"github.com/claimgate/claimgate/internal/door/tokenreview"
-	"github.com/claimgate/claimgate/internal/door/tokenservice"
 )
-
-// Request is what the caller asks for: an action on a repository, an exchange, or with neither only to be known.
-type Request struct {
-	// Door defaults to exchange with a Service, and otherwise to registry.
-	Door       config.Door          `json:"door"`
-	Repository string               `json:"repository"`
-	Action     accesscontrol.Action `json:"action"`
-	Reference  string               `json:"reference"`
-	Method     string               `json:"method"`
-	ClientIP   string               `json:"clientIp"`
-	UserAgent  string               `json:"userAgent"`
-	TLSVersion string               `json:"tlsVersion"`
-	exchange.Request
-}
 
 // Question is one decision to replay. Without Token and Claims the caller is anonymous.
 type Question struct {
@@ -93,44 +76,6 @@ func New(offline bool, paths ...string) (*Explainer, error) {
 // Close stops the refresh of any keys that were fetched.
 func (e *Explainer) Close() { e.tokens.Close() }
 
-var defaultMethods = map[accesscontrol.Action]string{
-	accesscontrol.Read: http.MethodGet, accesscontrol.Create: http.MethodPost, accesscontrol.Update: http.MethodPut, accesscontrol.Delete: http.MethodDelete,
-}
-
-// complete fills in the defaults of r, and refuses a request that no door would see.
-func (e *Explainer) complete(r *Request) error {
-	if r.Service != "" {
-		if r.Door = cmp.Or(r.Door, config.DoorExchange); r.Door != config.DoorExchange || e.cfg.Exchange == nil || r.Action != "" {
-			return errors.New("a service needs the exchange door, an exchange section, and no action")
-		}
-		if r.Repository != "" {
-			r.Repositories = append(slices.Clip(r.Repositories), r.Repository)
-		}
-		return r.Validate(e.cfg.Exchange)
-	}
-	if r.Door = cmp.Or(r.Door, config.DoorRegistry); r.Door == config.DoorCache && e.cfg.Cache != nil && r.Action != "" {
-		r.Repository = cmp.Or(r.Repository, e.cfg.Cache.Repository)
-	}
-	switch {
-	case !slices.Contains(config.Doors, r.Door):
-		return fmt.Errorf("the door must be one of %q", config.Doors)
-	case len(r.Repositories)+len(r.Permissions) > 0 || r.Silo != "" || r.Duration != 0:
-		return errors.New("repositories, permissions, silo and duration need a service: github or oxide")
-	case r.Action == "" && r.Repository == "" && r.Reference == "":
-		return nil
-	case defaultMethods[r.Action] == "":
-		return errors.New("the action must be read, create, update or delete")
-	case !accesscontrol.ValidRepository(r.Repository):
-		return fmt.Errorf("%.300q is not a repository name", r.Repository)
-	case !slices.Contains([]config.Door{config.DoorRegistry, config.DoorTokenService, config.DoorForwardAuth, config.DoorCache}, r.Door):
-		return fmt.Errorf("the %s door has no actions on repositories", r.Door)
-	case r.Action == accesscontrol.Create && (r.Reference != "" || r.Door == config.DoorCache):
-		r.Method = cmp.Or(r.Method, http.MethodPut)
-	}
-	r.Method = cmp.Or(r.Method, defaultMethods[r.Action])
-	return nil
-}
-
 // Explain replays q. An error means that q itself is malformed.
 func (e *Explainer) Explain(ctx context.Context, q Question) (Report, error) {
 	if err := e.complete(&q.Request); err != nil {
@@ -140,6 +85,12 @@ func (e *Explainer) Explain(ctx context.Context, q Question) (Report, error) {
 		q.At = time.Now()
 	}
 	var trace celmap.Trace
+	if !e.cfg.Serves(q.Door) {
+		trace.Note("door", "the %s door is not configured, and answers 404 until it is", q.Door)
+	}
+	if report, settled := e.settleCache(q.Request, &trace); settled {
+		return report, nil
+	}
 	id, err := e.identify(ctx, q, &trace)
 	if err != nil {
 		report := Report{Verdict: audit.OutcomeOf(err), Reason: err.Error(), Message: authn.AsError(err).Summary, Steps: trace.Steps}
@@ -163,6 +114,8 @@ func (e *Explainer) Explain(ctx context.Context, q Question) (Report, error) {
 	}
 	switch {
 	case decision.Allowed:
+	case id.Anonymous() && e.needsToken(q.Request):
+		report.Verdict, report.Fix = audit.Rejected, "send a token"
 	case id.Anonymous():
 		report.Verdict, report.Fix = audit.Rejected, "send a token, or add an anonymousPolicy"
 	case report.Fix == "" && strings.HasPrefix(decision.Rule, "repositories["):
@@ -177,34 +130,14 @@ func (e *Explainer) identify(ctx context.Context, q Question, trace *celmap.Trac
 	tokens := e.tokens.WithAudiences(e.cfg.Audiences(q.Door)...)
 	switch {
 	case q.Token != "":
-		return tokens.Explain(ctx, q.Token, trace)
+		id, err := tokens.Explain(ctx, q.Token, trace)
+		if err != nil {
+			return id, err
+		}
+		return id, door.Takes(e.cfg, q.Door, id)
 	case q.Claims != nil:
 		return tokens.InsecureAssume(ctx, authn.Assumption{Claims: q.Claims, Entry: q.Entry, At: q.At, Trace: trace})
 	}
 	trace.Note("identity", "anonymous")
 	return authn.Identity{}, nil
-}
-
-func (e *Explainer) decide(ctx context.Context, id authn.Identity, q Question, trace *celmap.Trace) accesscontrol.Decision {
-	req := accesscontrol.Request{
-		Action: q.Action, Repository: q.Repository, Reference: q.Reference, Time: q.At,
-		Method: q.Method, UserAgent: q.UserAgent, ClientIP: q.ClientIP, TLSVersion: q.TLSVersion,
-	}
-	switch {
-	case id.Delegated() && q.Door != config.DoorRegistry && q.Door != config.DoorForwardAuth:
-		return accesscontrol.Decision{Reason: "this door takes no registry tokens"}
-	case id.Anonymous() && q.Action == "":
-		return accesscontrol.Decision{Reason: "there is no credential"}
-	case q.Service != "":
-		return e.rules.Decide(ctx, id, e.policy.Groups(id), q.Request.Request, trace)
-	case q.Door == config.DoorTokenReview:
-		return tokenreview.Decide(id.Username(), e.policy.Groups(id))
-	case q.Action == "":
-		return accesscontrol.Decision{Allowed: true, Reason: "the token is accepted; no action was asked about"}
-	case q.Door == config.DoorTokenService:
-		return tokenservice.Decide(ctx, e.policy, id, req, trace)
-	case q.Door != config.DoorRegistry:
-		trace.Note("door", "this is the policy's answer; the %s door's own settings and limits apply besides", q.Door)
-	}
-	return e.policy.Explain(ctx, id, req, trace)
 }

@@ -128,7 +128,7 @@ func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 }
 
 func (l *linter) forwardsRegistry() bool {
-	return l.cfg.ForwardAuth != nil && l.cfg.ForwardAuth.Protects == "registry"
+	return l.cfg.Protects(config.DoorForwardAuth) == "registry"
 }
 
 func (l *linter) checkActions(path string, actions []accesscontrol.Action) {

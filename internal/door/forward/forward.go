@@ -78,6 +78,9 @@ func (h *handler) status(status int) int {
 	return status
 }
 
+// AnyIdentity is the decision on every authenticated caller where the door protects "any".
+var AnyIdentity = accesscontrol.Decision{Allowed: true, Rule: "forwardAuth.protects"}
+
 func (h *handler) checkAny(w http.ResponseWriter, r *http.Request) (authn.Identity, *door.Problem) {
 	id, err := h.Caller(r)
 	// No key is given this scope, so this asks whether the credential has scopes at all.
@@ -89,7 +92,7 @@ func (h *handler) checkAny(w http.ResponseWriter, r *http.Request) (authn.Identi
 		return authn.Identity{}, h.Refused(w, r, rec, err).Challenge(w)
 	}
 	rec.Identity = id
-	h.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: "forwardAuth.protects"})
+	h.Decided(r, rec, AnyIdentity)
 	return id, nil
 }
 
@@ -125,11 +128,17 @@ func (h *handler) original(r *http.Request) (*http.Request, *door.Problem) {
 	return original, nil
 }
 
-// describe hides what belongs to the proxy's own connection.
+// Unseen is what belongs to the proxy's own connection, and is hidden from conditions.
+func Unseen(cfg *config.Config) accesscontrol.Unseen {
+	if len(cfg.HTTP.TrustedProxies) == 0 {
+		return accesscontrol.UnseenTLS | accesscontrol.UnseenClient
+	}
+	return accesscontrol.UnseenTLS
+}
+
 func (h *handler) describe(r *http.Request) accesscontrol.Request {
 	req := h.Edge.Describe(r)
-	req.Unseen |= accesscontrol.UnseenTLS
-	if !h.Edge.FromProxy(r) || len(req.ForwardedFor) == 0 {
+	if req.Unseen |= Unseen(h.Config); !h.Edge.FromProxy(r) || len(req.ForwardedFor) == 0 {
 		req.Unseen |= accesscontrol.UnseenClient
 	}
 	return req

@@ -153,12 +153,5 @@ func Decide(ctx context.Context, policy *accesscontrol.Policy, id authn.Identity
 	if req.Action != accesscontrol.Create && req.Action != accesscontrol.Update {
 		return policy.Explain(ctx, id, req, trace)
 	}
-	var decision accesscontrol.Decision
-	for _, req.Action = range []accesscontrol.Action{accesscontrol.Create, accesscontrol.Update} {
-		if decision = policy.Explain(ctx, id, req, trace); !decision.Allowed {
-			decision.Reason = "push needs " + string(req.Action) + ": " + decision.Reason
-			break
-		}
-	}
-	return decision
+	return door.DecidePush(ctx, policy, id, req, trace)
 }
