@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -103,4 +104,28 @@ func TestLoginRegistry(t *testing.T) {
 	Write(t, dir, "config.json", "{broken")
 	e2e.Claimgate(t, env, "login", "registry", s.URL).Want(t, 1, "left as it is")
 	Equal(t, "a broken file", Read(t, config), "{broken")
+}
+
+func TestParallelLoginsKeepEachOthersEntries(t *testing.T) {
+	t.Parallel()
+	env, netrc := []string{"CLAIMGATE_ID_TOKEN=" + authntest.NewIssuer(t).Token("a")}, filepath.Join(t.TempDir(), "netrc")
+	var logins []*e2e.Process
+	for i := range 16 { // without an exchange, no request is made
+		args := []string{e2e.Binary(t), "login", "nix", fmt.Sprintf("http://127.0.0.%d", i+1), "--no-exchange", "--audience", "a", "--netrc", netrc}
+		logins = append(logins, e2e.Command{Args: args, Env: env}.Start(t))
+	}
+	for _, login := range logins {
+		Equal(t, "exit status", login.Wait(), 0)
+	}
+	Equal(t, "entries", strings.Count(Read(t, netrc), "machine "), len(logins))
+}
+
+func TestLoginSpendsNoTokenOnAFileThatCannotBeWritten(t *testing.T) {
+	t.Parallel()
+	server := local(t, func(_ http.ResponseWriter, r *http.Request) { t.Errorf("%s %s", r.Method, r.URL) })
+	env, dir := []string{"CLAIMGATE_ID_TOKEN=" + authntest.NewIssuer(t).Token("a")}, t.TempDir()
+	OK(t, os.Symlink("unmounted", filepath.Join(dir, "volume")))
+	for _, args := range [][]string{{"registry", "--docker-config"}, {"nix", "--netrc"}, {"nuget", "--username=u", "--output"}} {
+		e2e.Claimgate(t, env, slices.Concat([]string{"login"}, args, []string{filepath.Join(dir, "volume", "file"), server.URL, "--audience", "a"})...).Want(t, 1, "volume")
+	}
 }

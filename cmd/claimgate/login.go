@@ -59,7 +59,7 @@ func (l *fileLogin) register(cmd *cobra.Command) {
 	cmd.MarkFlagsMutuallyExclusive("no-exchange", "lifetime")
 }
 
-func (l *fileLogin) run(cmd *cobra.Command, address string, open func(target *url.URL) (client.File, error)) error {
+func (l *fileLogin) run(cmd *cobra.Command, address string, open func(target *url.URL) (*client.File, error)) error {
 	login, target, err := l.login(cmd, address)
 	if err != nil {
 		return err
@@ -103,7 +103,7 @@ func registryLogin() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			home, _ := os.UserHomeDir() // without one, the path starts at the working directory
 			path = cmp.Or(path, filepath.Join(cmp.Or(os.Getenv("DOCKER_CONFIG"), filepath.Join(home, ".docker")), "config.json"))
-			err := login.run(cmd, args[0], func(target *url.URL) (client.File, error) { return client.DockerConfig(path, target.Host) })
+			err := login.run(cmd, args[0], func(target *url.URL) (*client.File, error) { return client.DockerConfig(path, target.Host) })
 			if err == nil {
 				fmt.Fprintln(cmd.ErrOrStderr(), "logged in; the credential is in", path)
 			}
@@ -123,16 +123,20 @@ func nixLogin() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			path, err := filepath.Abs(cmp.Or(path, filepath.Join(client.ConfigDir(), "nix", "netrc")))
 			if err == nil {
-				err = login.run(cmd, args[0], func(target *url.URL) (client.File, error) { return client.Netrc(path, target.Hostname()) })
+				err = login.run(cmd, args[0], func(target *url.URL) (*client.File, error) { return client.Netrc(path, target.Hostname()) })
 			}
 			if err != nil {
 				return err
 			}
 			fmt.Fprintln(cmd.ErrOrStderr(), "logged in; run nix with: --option netrc-file", path)
-			if outputs := os.Getenv("GITHUB_OUTPUT"); outputs != "" {
-				return failed(client.AppendOutput(outputs, "netrc-file", path))
+			if os.Getenv("GITHUB_OUTPUT") == "" {
+				return nil
 			}
-			return nil
+			output, err := client.OpenOutput(os.Getenv("GITHUB_OUTPUT"))
+			if err == nil {
+				err = output.Set("netrc-file", path)
+			}
+			return failed(err)
 		},
 	}
 	login.register(cmd)
@@ -142,7 +146,7 @@ func nixLogin() *cobra.Command {
 
 func nugetLogin() *cobra.Command {
 	var flags workloadFlags
-	var username, output string
+	var username, outputPath string
 	cmd := &cobra.Command{
 		Use: "nuget SERVICE-INDEX --username U", Short: "Get a NuGet API key, as the step output NUGET_API_KEY or on standard output", Args: arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -153,13 +157,19 @@ func nugetLogin() *cobra.Command {
 			if index.Path == "" || index.Path == "/" {
 				index.Path = "/v3/index.json"
 			}
+			var output *client.Output // opened first, so that a token is not spent in vain
+			if outputPath = cmp.Or(outputPath, os.Getenv("GITHUB_OUTPUT")); outputPath != "" {
+				if output, err = client.OpenOutput(outputPath); err != nil {
+					return failed(err)
+				}
+			}
 			key, err := login.NuGetKey(cmd.Context(), index, username)
 			if err != nil {
 				return failed(err)
 			}
 			mask(cmd, key)
-			if output = cmp.Or(output, os.Getenv("GITHUB_OUTPUT")); output != "" {
-				return failed(client.AppendOutput(output, "NUGET_API_KEY", key))
+			if output != nil {
+				return failed(output.Set("NUGET_API_KEY", key))
 			}
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), key)
 			return failed(err)
@@ -167,7 +177,7 @@ func nugetLogin() *cobra.Command {
 	}
 	flags.register(cmd, loginAudienceHelp)
 	cmd.Flags().StringVar(&username, "username", "", "the user whose trust policy applies")
-	cmd.Flags().StringVar(&output, "output", "", "append NUGET_API_KEY=... to this file (default $GITHUB_OUTPUT, else print the key)")
+	cmd.Flags().StringVar(&outputPath, "output", "", "append NUGET_API_KEY=... to this file (default $GITHUB_OUTPUT, else print the key)")
 	cobra.CheckErr(cmd.MarkFlagRequired("username"))
 	return cmd
 }

@@ -27,3 +27,15 @@ func TestNetrcKeepsOtherEntries(t *testing.T) {
 		Equal(t, "mode", Must(os.Stat(target)).Mode().Perm(), 0o600)
 	}
 }
+
+func TestSaveKeepsWhatWasWrittenDuringTheExchange(t *testing.T) {
+	for _, open := range []func(path, host string) (*client.File, error){client.Netrc, client.DockerConfig} {
+		dir := t.TempDir()
+		path := filepath.Join(dir, "file")
+		slow, quick := Must(open(path, "slow.test")), Must(open(path, "quick.test"))
+		OK(t, quick.Save("one"))
+		OK(t, slow.Save("two"))
+		Contains(t, Read(t, path), "slow.test", "quick.test")
+		Equal(t, "files", len(Must(os.ReadDir(dir))), 1)
+	}
+}

@@ -1,7 +1,0 @@
-//go:build !unix
-
-package client
-
-import "os"
-
-func ownedBySelf(os.FileInfo) bool { return false }
