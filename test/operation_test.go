@@ -155,6 +155,19 @@ func TestAnonymousMetrics(t *testing.T) {
 	s.Do(t, "GET /metrics", "", "").Want(t, 200, "claimgate_config_current 1")
 }
 
+func TestLosingTheLastIssuerDoesNotOpenMetrics(t *testing.T) {
+	t.Parallel()
+	issuer := authntest.NewIssuer(t)
+	s, token := e2e.Serve(t, t.TempDir(), "http: {}"), issuer.Token("a")
+	s.Do(t, "GET /metrics", "", "").Want(t, 200)
+	s.Reconfigure(t, e2e.Trusting(issuer, "http: {auth: {bearer: {oidc: [{$TRUST, audiences: [a]}]}}}"))
+	s.Do(t, "GET /metrics", token, "").Want(t, 200)
+	s.Reconfigure(t, "http: {}")
+	s.Do(t, "GET /metrics", token, "").Want(t, 401)
+	s.Do(t, "GET /metrics", "", "").Want(t, 401)
+	Contains(t, s.Output(), "/metrics without a credential")
+}
+
 func TestTokenInTheWrongPlaceStaysOutOfTheLogs(t *testing.T) {
 	t.Parallel()
 	issuer, dir := authntest.NewIssuer(t), t.TempDir()

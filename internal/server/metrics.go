@@ -94,10 +94,15 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	}
 }
 
-// handler serves /metrics under accessControl.metrics. As in zot, a server that authenticates nobody shows them to all.
-func (m *metrics) handler(env *door.Env) http.Handler {
+// wantsPublicMetrics follows zot, where a server that authenticates nobody shows them to all.
+func wantsPublicMetrics(cfg *config.Config) bool {
+	return len(cfg.Issuers()) == 0 && cfg.HTTP.Auth.Bearer.Cert == "" && cfg.HTTP.AccessControl == nil
+}
+
+// handler serves /metrics, under accessControl.metrics unless they are public.
+func (m *metrics) handler(env *door.Env, public bool) http.Handler {
 	page := promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
-	if len(env.Config.Issuers()) == 0 && env.Config.HTTP.Auth.Bearer.Cert == "" && env.Config.HTTP.AccessControl == nil {
+	if public {
 		return page
 	}
 	gate := env.Gate(config.DoorMetrics)

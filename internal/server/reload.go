@@ -99,6 +99,9 @@ func (s *Server) reload() {
 	if address, _ := storeURL(cfg.Store); address != s.storeURL { // a file that has gone has changed too
 		pending = append(pending, "store.urlFile")
 	}
+	if wantsPublicMetrics(cfg) && !next.publicMetrics {
+		pending = append(pending, "/metrics without a credential")
+	}
 	if len(pending) > 0 {
 		s.log.Warn().Strs("settings", pending).Msg("these settings need a restart, and keep their old values until then")
 	}

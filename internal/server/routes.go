@@ -26,6 +26,8 @@ import (
 type generation struct {
 	*door.Env
 	certificate *tls.Certificate
+	// publicMetrics never turns true on a reload, whose cause may be a file that was cut short.
+	publicMetrics bool
 
 	// The handlers of doors that are off are nil.
 	registry                                                                registry.Door
@@ -64,7 +66,8 @@ func (s *Server) build(cfg *config.Config, previous *generation) (*generation, e
 		}
 	}
 	failed(g.openDoors(s.embedded))
-	g.metrics, g.readiness = s.metrics.handler(g.Env), http.HandlerFunc(g.serveReadiness)
+	g.publicMetrics = wantsPublicMetrics(cfg) && (previous == nil || previous.publicMetrics)
+	g.metrics, g.readiness = s.metrics.handler(g.Env, g.publicMetrics), http.HandlerFunc(g.serveReadiness)
 	if err := errors.Join(errs...); err != nil {
 		g.Tokens.Close()
 		return nil, err
