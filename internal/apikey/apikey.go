@@ -15,6 +15,7 @@ import (
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/store"
+	"github.com/claimgate/claimgate/internal/trust"
 )
 
 // Prefix starts every key, so that secret scanners can find them: cgk_[0-9a-f]{64}.
@@ -86,7 +87,7 @@ func Mint(ctx context.Context, db *store.Store, order Order) (string, store.Key,
 	err = db.Buy(ctx, store.Purchase{
 		Exchange: store.Exchange{Key: key, Issuer: id.Issuer(), Subject: id.Claim("sub"), Run: audit.RunOf(id.Claim)},
 		TokenID:  hash(tokenID), TokenForgotten: id.Expiry().Add(replayMargin),
-		Throttle: strings.ToLower(order.Username), Interval: order.Interval,
+		Throttle: trust.Fold(order.Username), Interval: order.Interval,
 	})
 	if err != nil {
 		return "", store.Key{}, err

@@ -120,10 +120,10 @@ func TestFailedMigrationLeavesNothing(t *testing.T) {
 	})
 }
 
-func identity(t *testing.T, expiry time.Time) authn.Identity {
+func identity(t *testing.T, jti string, expiry time.Time) authn.Identity {
 	tokens := Must(authn.New(authn.Config{OIDC: []authn.Issuer{{Name: "n", Issuer: "https://i.test", JWKSURL: "https://k.test", Audiences: []string{"a"}}}}))
 	defer tokens.Close()
-	return Must(tokens.InsecureAssume(t.Context(), authn.Assumption{Claims: []byte(`{"iss":"https://i.test","aud":"a","sub":"s","jti":"j"}`), Expiry: expiry}))
+	return Must(tokens.InsecureAssume(t.Context(), authn.Assumption{Claims: []byte(`{"iss":"https://i.test","aud":"a","sub":"s","jti":"` + jti + `"}`), Expiry: expiry}))
 }
 
 func TestUsedTokenIsRememberedPastItsExpiry(t *testing.T) {
@@ -131,7 +131,7 @@ func TestUsedTokenIsRememberedPastItsExpiry(t *testing.T) {
 		s, expiry := db.Open(), now().Add(time.Minute)
 		mintAfterSweep := func(late time.Duration) error {
 			OK(t, s.Sweep(t.Context(), expiry.Add(late)))
-			_, _, err := apikey.Mint(t.Context(), s, apikey.Order{Identity: identity(t, expiry), Lifetime: time.Minute})
+			_, _, err := apikey.Mint(t.Context(), s, apikey.Order{Identity: identity(t, "j", expiry), Lifetime: time.Minute})
 			return err
 		}
 		OK(t, mintAfterSweep(0))
@@ -140,9 +140,20 @@ func TestUsedTokenIsRememberedPastItsExpiry(t *testing.T) {
 	})
 }
 
+func TestThrottleKnowsUsersAsPoliciesDo(t *testing.T) {
+	s := database.New(t, "sqlite").Open()
+	throttled := func(username string) bool {
+		_, _, err := apikey.Mint(t.Context(), s, apikey.Order{Identity: identity(t, username, now()), Username: username, Interval: time.Hour})
+		_, tooSoon := errors.AsType[*store.ThrottledError](err)
+		Equal(t, username+": no other error", err == nil || tooSoon, true)
+		return tooSoon
+	}
+	Equal(t, "throttled", []bool{throttled("émile"), throttled("éMILE"), throttled("Émile")}, []bool{false, true, false})
+}
+
 // Keys and used tokens from earlier releases are found again by these values.
 func TestStoredDerivationsNeverChange(t *testing.T) {
-	id, db := identity(t, time.Time{}), database.New(t, "sqlite")
+	id, db := identity(t, "j", time.Time{}), database.New(t, "sqlite")
 	_, key, err := apikey.Mint(t.Context(), db.Open(), apikey.Order{Identity: id, Lifetime: time.Minute})
 	OK(t, err)
 	var used string
