@@ -166,6 +166,23 @@ func TestKeyOutlivesItsToken(t *testing.T) {
 	s.Do(t, "GET /v2/", key, "").Want(t, 200)
 }
 
+func TestServerSweepsTheStore(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	const config = "admin: {tokenFile: admin}"
+	Write(t, dir, "admin", adminToken)
+	e2e.Serve(t, dir, config).Stop()
+	db := Must(sql.Open("sqlite", filepath.Join(dir, "claimgate.db")+"?_pragma=busy_timeout(30000)"))
+	defer func() { OK(t, db.Close()) }()
+	Must(db.Exec(`INSERT INTO used_tokens (id, expires_at) VALUES ('expired', 1), ('live', $1)`, time.Now().Add(time.Hour).UnixMilli()))
+	e2e.Serve(t, dir, config)
+	Eventually(t, "only the live row is left", func() bool {
+		var left string
+		OK(t, db.QueryRow(`SELECT group_concat(id) FROM used_tokens`).Scan(&left))
+		return left == "live"
+	})
+}
+
 func TestStoreOutage(t *testing.T) {
 	t.Parallel()
 	issuer, dir := authntest.NewIssuer(t), t.TempDir()

@@ -25,6 +25,7 @@ func TestCommands(t *testing.T) {
 	testscript.Run(t, testscript.Params{
 		Dir: "testdata/script",
 		Setup: func(env *testscript.Env) error {
+			env.Setenv("BINARY", binary)
 			return os.WriteFile(filepath.Join(env.WorkDir, "rsa.pem"), []byte(key.KeyPEM), 0o600)
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){

@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"net/netip"
 	"net/url"
+	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -18,6 +19,16 @@ import (
 	"github.com/claimgate/claimgate/authn/internal/fetch"
 	. "github.com/claimgate/claimgate/internal/testkit"
 )
+
+const proxyAddress = "proxy.test:3128"
+
+// net/http reads the proxy variables once in a process, so they are set before any test.
+func TestMain(m *testing.M) {
+	for name, value := range map[string]string{"HTTPS_PROXY": "http://" + proxyAddress, "NO_PROXY": "exempt.test"} {
+		Must(0, errors.Join(os.Setenv(name, value), os.Setenv(strings.ToLower(name), value)))
+	}
+	m.Run()
+}
 
 // world is a made-up network. Every dial, to whatever address, reaches one loopback server.
 type world struct {
@@ -126,11 +137,13 @@ func TestTokenGoesOnlyToConfiguredOrigins(t *testing.T) {
 	Equal(t, "tokens", w.tokens, map[string]string{"api.test": "Bearer secret", "node.test": "", "api.test:6443": ""})
 }
 
-func TestProxy(t *testing.T) {
-	w := newWorld(t, map[string]string{"issuer.test": publicIP, "inside.test": privateIP})
-	direct, tunnels := w.Dial, make(chan string, 10)
+func TestProxyVariables(t *testing.T) {
+	w := newWorld(t, map[string]string{"issuer.test": publicIP, "inside.test": privateIP, "exempt.test": publicIP})
+	direct, tunnels := w.Dial, []string{}
 	proxy := httptest.NewServer(http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) {
-		tunnels <- r.Host
+		w.mu.Lock()
+		tunnels = append(tunnels, r.Host)
+		w.mu.Unlock()
 		far := Must(direct(r.Context(), "tcp", r.Host))
 		near, _, err := http.NewResponseController(rw).Hijack()
 		OK(t, err)
@@ -141,15 +154,21 @@ func TestProxy(t *testing.T) {
 		_, _ = io.Copy(near, far)
 	}))
 	defer proxy.Close()
-	w.Proxy, w.Configured = http.ProxyURL(Must(url.Parse(proxy.URL))), []string{"https://issuer.test", "https://unresolved.test"}
-	w.Dial = func(ctx context.Context, network, _ string) (net.Conn, error) {
+	w.Proxy, w.Configured = nil, []string{"https://issuer.test", "https://unresolved.test"}
+	w.Dial = func(ctx context.Context, network, address string) (net.Conn, error) {
+		if address != proxyAddress {
+			return direct(ctx, network, address)
+		}
 		return (&net.Dialer{}).DialContext(ctx, network, proxy.Listener.Addr().String())
 	}
 	from := Must(w.get(t, "https://issuer.test/", fetch.Source{}))
 	Must(w.get(t, "https://unresolved.test/", fetch.Source{}))
+	Must(w.get(t, "https://exempt.test/", from))
 	_, err := w.get(t, "https://inside.test/", from)
 	ErrorWith(t, err, "address guard")
 	_, err = w.get(t, "https://unknown.test/", from)
 	ErrorWith(t, err, "no such host")
-	Equal(t, "tunnels", []any{len(tunnels), <-tunnels, <-tunnels}, []any{2, "issuer.test:443", "unresolved.test:443"})
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	Equal(t, "tunnels", tunnels, []string{"issuer.test:443", "unresolved.test:443"})
 }
