@@ -107,9 +107,9 @@ type TokenService struct {
 
 // ForwardAuth configures forward authentication.
 type ForwardAuth struct {
-	Audiences []string `json:"audiences,omitempty"`
-	Proxy     string   `json:"proxy,omitempty"`
-	Protects  string   `json:"protects,omitempty"`
+	Audiences []string  `json:"audiences,omitempty"`
+	Proxy     string    `json:"proxy,omitempty"`
+	Protects  Protected `json:"protects,omitempty"`
 }
 
 // TokenReview configures the Kubernetes webhook.

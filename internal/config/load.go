@@ -173,8 +173,8 @@ func (c *Config) setDefaults(dir string) {
 		orDuration(&c.TokenService.Lifetime, 5*time.Minute)
 	}
 	if f := c.ForwardAuth; f != nil {
-		f.Proxy, f.Protects = strings.ToLower(f.Proxy), cmp.Or(strings.ToLower(f.Protects), "registry")
-		if f.Protects == "cache" && c.Cache == nil {
+		f.Proxy, f.Protects = strings.ToLower(f.Proxy), cmp.Or(Protected(strings.ToLower(string(f.Protects))), ProtectsRegistry)
+		if f.Protects == ProtectsCache && c.Cache == nil {
 			c.Cache = &Cache{}
 		}
 	}

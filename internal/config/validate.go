@@ -21,7 +21,7 @@ const maxMintedLifetime = 24 * time.Hour
 var (
 	logLevels = []string{"trace", "debug", "info", "warn", "error", "fatal", "panic"}
 	proxies   = []string{"nginx", "traefik", "caddy", "envoy"}
-	protected = []string{"registry", "cache", "any"}
+	protected = []string{string(ProtectsRegistry), string(ProtectsCache), string(ProtectsAny)}
 )
 
 type checker struct {
@@ -143,7 +143,7 @@ func (c *checker) registry() {
 			admits = admits || len(repository.AnonymousPolicy) > 0
 		}
 	}
-	guards := c.HasRegistry() || c.TokenService != nil || c.Protects(DoorForwardAuth) == "registry"
+	guards := c.HasRegistry() || c.TokenService != nil || c.Protects(DoorForwardAuth) == ProtectsRegistry
 	c.need(admits || !guards, "http.auth.bearer", "a registry needs an oidc issuer, a cert or an anonymousPolicy; claimgate never runs an open one")
 	if t := c.TokenService; t != nil {
 		c.required("tokenService.issuer", t.Issuer)
@@ -154,7 +154,7 @@ func (c *checker) registry() {
 	}
 	if f := c.ForwardAuth; f != nil {
 		c.oneOf("forwardAuth.proxy", f.Proxy, proxies)
-		c.oneOf("forwardAuth.protects", f.Protects, protected)
+		c.oneOf("forwardAuth.protects", string(f.Protects), protected)
 	}
 }
 
@@ -162,7 +162,7 @@ func (c *checker) cache() {
 	if c.Cache == nil {
 		return
 	}
-	forwarded := c.Protects(DoorForwardAuth) == "cache"
+	forwarded := c.Protects(DoorForwardAuth) == ProtectsCache
 	c.need(c.Cache.Backend != nil || forwarded, "cache.backend", "required, unless forwardAuth protects the cache")
 	c.backend("cache.backend", c.Cache.Backend)
 	c.need(accesscontrol.ValidRepository(c.Cache.Repository), "cache.repository", "%q is not a repository name", c.Cache.Repository)

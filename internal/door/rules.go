@@ -11,7 +11,7 @@ import (
 
 // Takes rejects a registry token at a door that guards no registry.
 func Takes(cfg *config.Config, name config.Door, id authn.Identity) error {
-	if id.Delegated() && cfg.Protects(name) != "registry" {
+	if id.Delegated() && cfg.Protects(name) != config.ProtectsRegistry {
 		return Rejection("this route takes an OIDC token, not a registry token")
 	}
 	return nil

@@ -39,7 +39,7 @@ func (e *Explainer) settleCache(r Request, trace *celmap.Trace) (Report, bool) {
 
 // needsToken reports whether the door refuses an anonymous r without asking the policy.
 func (e *Explainer) needsToken(r Request) bool {
-	return r.Action == "" || e.cfg.Protects(r.Door) == "any" || e.forCache(r) && r.Action != accesscontrol.Read
+	return r.Action == "" || e.cfg.Protects(r.Door) == config.ProtectsAny || e.forCache(r) && r.Action != accesscontrol.Read
 }
 
 // decide applies the rules of q's door to a caller whom it has let in.
@@ -62,11 +62,11 @@ func (e *Explainer) decide(ctx context.Context, id authn.Identity, q Question, t
 		return accesscontrol.Decision{Allowed: true, Reason: "the token is accepted; no action was asked about"}
 	case q.Door == config.DoorTokenService:
 		return tokenservice.Decide(ctx, e.policy, id, req, trace)
-	case protects == "any":
+	case protects == config.ProtectsAny:
 		trace.Pass("door", "forwardAuth.protects is any, so every identity passes and accessControl does not apply")
 		return forward.AnyIdentity
 	case q.Door == config.DoorForwardAuth:
-		if req.Unseen = forward.Unseen(e.cfg); protects == "registry" && q.writesTag() && e.cfg.Registry.Backend == nil {
+		if req.Unseen = forward.Unseen(e.cfg); protects == config.ProtectsRegistry && q.writesTag() && e.cfg.Registry.Backend == nil {
 			trace.Note("door", "without registry.backend nobody can say whether the tag exists, so it needs both create and update")
 			return door.DecidePush(ctx, e.policy, id, req, trace)
 		}

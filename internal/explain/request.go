@@ -33,7 +33,7 @@ func (r Request) writesTag() bool {
 
 // forCache reports whether r is an action that the cache section governs.
 func (e *Explainer) forCache(r Request) bool {
-	return r.Action != "" && e.cfg.Protects(r.Door) == "cache"
+	return r.Action != "" && e.cfg.Protects(r.Door) == config.ProtectsCache
 }
 
 var defaultMethods = map[accesscontrol.Action]string{

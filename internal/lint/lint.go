@@ -10,6 +10,7 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door/forward"
 )
 
 type linter struct {
@@ -108,7 +109,7 @@ func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 			l.warn("http.accessControl.repositories", "the patterns %q and %q are tied; where both match, both must allow", tie[0], tie[1])
 		}
 	}
-	if f := l.cfg.ForwardAuth; f != nil && f.Protects == "any" && len(cfg.Repositories) > 0 && !l.cfg.HasRegistry() {
+	if l.cfg.Protects(config.DoorForwardAuth) == config.ProtectsAny && len(cfg.Repositories) > 0 && !l.cfg.HasRegistry() {
 		l.warn("forwardAuth.protects", `"any" only authenticates, and cannot enforce accessControl.repositories`)
 	}
 	for _, glob := range slices.Sorted(maps.Keys(cfg.Repositories)) {
@@ -127,10 +128,6 @@ func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 	}
 }
 
-func (l *linter) forwardsRegistry() bool {
-	return l.cfg.Protects(config.DoorForwardAuth) == "registry"
-}
-
 func (l *linter) checkActions(path string, actions []accesscontrol.Action) {
 	if slices.Contains(actions, accesscontrol.Create) == slices.Contains(actions, accesscontrol.Update) {
 		return
@@ -138,12 +135,14 @@ func (l *linter) checkActions(path string, actions []accesscontrol.Action) {
 	if l.cfg.TokenService != nil {
 		l.warn(path, "tokenService cannot enforce create without update or the reverse, and grants no push for one alone")
 	}
-	if l.forwardsRegistry() && l.cfg.Registry.Backend == nil {
+	if l.cfg.Protects(config.DoorForwardAuth) == config.ProtectsRegistry && l.cfg.Registry.Backend == nil {
 		l.warn(path, "forwardAuth cannot enforce create without update or the reverse unless registry.backend is set, and refuses every tag write")
 	}
 }
 
 var requestFields = strings.Fields("time method userAgent action repository reference referenceType tag digest user auth client tls claims")
+
+var connectionFields = map[string]accesscontrol.Unseen{"tls": accesscontrol.UnseenTLS, "client": accesscontrol.UnseenClient}
 
 func (l *linter) checkRule(path string, rule accesscontrol.Rule, defaults []accesscontrol.Action) {
 	l.checkSubjects(path+".users", rule.Users)
@@ -159,7 +158,7 @@ func (l *linter) checkRule(path string, rule accesscontrol.Rule, defaults []acce
 				l.warn(x.path, "req has no field %q, so the condition fails", name)
 			case l.cfg.TokenService != nil && slices.Contains([]string{"reference", "referenceType", "tag", "digest", "method"}, name):
 				l.warn(x.path, "tokenService cannot enforce a condition on req.%s, and grants nothing that depends on it", name)
-			case l.cfg.ForwardAuth != nil && (name == "tls" || name == "client" && len(l.cfg.HTTP.TrustedProxies) == 0):
+			case l.cfg.ForwardAuth != nil && forward.Unseen(l.cfg)&connectionFields[name] != 0:
 				l.warn(x.path, "forwardAuth cannot enforce a condition on req.%s (req.client needs http.trustedProxies), and grants nothing that depends on it", name)
 			}
 		}

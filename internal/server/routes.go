@@ -84,30 +84,30 @@ func (g *generation) openDoors(storage http.Handler) error {
 		storage = proxy
 	}
 	g.registry, errs[1] = registry.New(g.Env, storage)
-	if cfg.TokenService != nil && cfg.TokenService.SigningKeyFile != "" {
+	if cfg.Serves(config.DoorTokenService) && cfg.TokenService.SigningKeyFile != "" {
 		g.tokenService, errs[2] = tokenservice.New(g.Env)
 	}
-	if cfg.ForwardAuth != nil {
+	if cfg.Serves(config.DoorForwardAuth) {
 		g.forward, errs[3] = forward.New(g.Env, proxy)
 	}
-	if cfg.TokenReview.Enabled {
+	if cfg.Serves(config.DoorTokenReview) {
 		g.tokenReview = tokenreview.New(g.Env)
 	}
-	if cfg.APIKeys.Enabled {
+	if cfg.Serves(config.DoorAPIKeys) {
 		g.oauth = oauth.New(g.Env)
-	} else if cfg.NuGet != nil {
+	} else if cfg.Serves(config.DoorNuGet) {
 		g.oauth.Revoke = oauth.New(g.Env).Revoke
 	}
-	if cfg.NuGet != nil {
+	if cfg.Serves(config.DoorNuGet) {
 		g.nuget, errs[4] = nuget.New(g.Env)
 	}
-	if cfg.Exchange != nil {
+	if cfg.Serves(config.DoorExchange) {
 		g.exchange, errs[5] = exchange.New(g.Env)
 	}
 	if cfg.Admin.TokenFile != "" {
 		g.admin, errs[6] = admin.New(g.Env)
 	}
-	if cfg.Cache != nil && cfg.Cache.Backend != nil {
+	if cfg.Serves(config.DoorCache) {
 		g.cache, errs[7] = cache.New(g.Env)
 	}
 	return errors.Join(errs[:]...)

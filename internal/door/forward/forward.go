@@ -43,14 +43,14 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case problem != nil:
 		h.Invalid(r, audit.Record{}, problem)
-	case h.cfg.Protects == "registry":
+	case h.cfg.Protects == config.ProtectsRegistry:
 		var refusal *oci.Refusal
 		if id, refusal = h.guard.Check(original, h.registry); refusal != nil {
 			refusal.Status = h.status(refusal.Status)
 			refusal.Write(w)
 			return
 		}
-	case h.cfg.Protects == "cache":
+	case h.cfg.Protects == config.ProtectsCache:
 		id, problem = cacheguard.Check(h.Gate, w, original, h.describe(original))
 	default:
 		id, problem = h.checkAny(w, original)
@@ -111,11 +111,11 @@ func (h *handler) original(r *http.Request) (*http.Request, *door.Problem) {
 		methods, targets := r.Header[methodHeader], r.Header[targetHeader]
 		if len(methods) == 1 && methods[0] != "" && len(targets) == 1 {
 			method, target = methods[0], targets[0]
-		} else if h.cfg.Protects != "any" {
+		} else if h.cfg.Protects != config.ProtectsAny {
 			return nil, door.Problemf(http.StatusBadRequest, "%s must send one %s and one %s header", h.cfg.Proxy, methodHeader, targetHeader)
 		}
 	}
-	if h.cfg.Protects == "any" && !strings.HasPrefix(target, "/") {
+	if h.cfg.Protects == config.ProtectsAny && !strings.HasPrefix(target, "/") {
 		target = "/"
 	}
 	parsed, err := url.ParseRequestURI(target)
