@@ -105,7 +105,7 @@ func TestLayout(t *testing.T) {
 		for _, imported := range fields[1:] {
 			imported, ours := strings.CutPrefix(imported, module)
 			allowed, restricted := public[pkg]
-			if ours && (restricted && !slices.Contains(allowed, imported) || strings.HasPrefix(pkg, "internal/door") && strings.HasPrefix(imported, "internal/door/")) {
+			if ours && (restricted && !slices.Contains(allowed, imported) || strings.HasPrefix(pkg, "internal/door") && strings.HasPrefix(imported, "internal/door/") && imported != "internal/door/backend" && !strings.HasPrefix(imported, pkg+"/")) {
 				t.Errorf("%s imports %s", pkg, imported)
 			}
 		}

@@ -12,13 +12,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/claimgate/claimgate/internal/apikey"
-	"github.com/claimgate/claimgate/internal/client"
-	"github.com/claimgate/claimgate/internal/document"
-	"github.com/claimgate/claimgate/internal/store"
-	"github.com/claimgate/claimgate/internal/terminal"
-	"github.com/claimgate/claimgate/internal/textfile"
-	"github.com/claimgate/claimgate/internal/trust"
+	"github.com/claimgate/claimgate/internal/cli/client"
+	"github.com/claimgate/claimgate/internal/cli/terminal"
+	"github.com/claimgate/claimgate/internal/config/document"
+	"github.com/claimgate/claimgate/internal/config/textfile"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
 // adminCommand gives cmd the flags for reaching the admin API, and runs it with a client.

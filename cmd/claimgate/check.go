@@ -6,11 +6,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/claimgate/claimgate/internal/cli/importer"
+	"github.com/claimgate/claimgate/internal/cli/terminal"
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/importer"
-	"github.com/claimgate/claimgate/internal/lint"
+	"github.com/claimgate/claimgate/internal/inspect/lint"
 	"github.com/claimgate/claimgate/internal/server"
-	"github.com/claimgate/claimgate/internal/terminal"
 )
 
 func checkCommand() *cobra.Command {

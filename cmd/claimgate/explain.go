@@ -9,15 +9,15 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/claimgate/claimgate/celmap"
+	"github.com/claimgate/claimgate/internal/cli/terminal"
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/document"
-	"github.com/claimgate/claimgate/internal/explain"
-	"github.com/claimgate/claimgate/internal/terminal"
-	"github.com/claimgate/claimgate/internal/textfile"
+	"github.com/claimgate/claimgate/internal/config/document"
+	"github.com/claimgate/claimgate/internal/config/textfile"
+	"github.com/claimgate/claimgate/internal/inspect"
 )
 
 func explainCommand() *cobra.Command {
-	var q explain.Question
+	var q inspect.Question
 	var tokenFile, claimsFile string
 	var repositories []string
 	var asJSON bool
@@ -34,7 +34,7 @@ func explainCommand() *cobra.Command {
 			if err := readSubject(cmd, &q, tokenFile, claimsFile); err != nil {
 				return err
 			}
-			explainer, err := explain.New(claimsFile != "", paths...)
+			explainer, err := inspect.New(claimsFile != "", paths...)
 			if err != nil {
 				return err
 			}
@@ -46,7 +46,7 @@ func explainCommand() *cobra.Command {
 			if asJSON {
 				err = terminal.WriteJSON(cmd.OutOrStdout(), report)
 			} else {
-				report.Print(cmd.OutOrStdout(), "")
+				terminal.PrintReport(cmd.OutOrStdout(), report, "")
 			}
 			if err == nil && !report.Allowed {
 				return errReported
@@ -83,7 +83,7 @@ func explainCommand() *cobra.Command {
 	return cmd
 }
 
-func readSubject(cmd *cobra.Command, q *explain.Question, tokenFile, claimsFile string) error {
+func readSubject(cmd *cobra.Command, q *inspect.Question, tokenFile, claimsFile string) error {
 	if (tokenFile == "") == (claimsFile == "") {
 		return errors.New("explain needs one of --token-file and --claims-file")
 	}
@@ -112,7 +112,7 @@ func testCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "test CONFIG... --cases F", Short: "Run a table of claims and expected decisions", Args: arguments(1, -1),
 		RunE: func(cmd *cobra.Command, paths []string) error {
-			explainer, err := explain.New(true, paths...)
+			explainer, err := inspect.New(true, paths...)
 			if err != nil {
 				return err
 			}
@@ -134,7 +134,7 @@ func testCommand() *cobra.Command {
 				}
 				failures++
 				fmt.Fprintln(out, paint(terminal.Red, "FAIL"), terminal.Safe(result.Name+": "+result.Mismatch))
-				result.Report.Print(out, "     ")
+				terminal.PrintReport(out, result.Report, "     ")
 			}
 			if fmt.Fprintf(out, "%d passed, %d failed\n", len(results)-failures, failures); failures > 0 {
 				return errReported

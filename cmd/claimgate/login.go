@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/claimgate/claimgate/internal/client"
+	"github.com/claimgate/claimgate/internal/cli/client"
 )
 
 const loginAudienceHelp = "the token's audience (default the server's host)"

@@ -15,8 +15,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/claimgate/claimgate/internal/cli/terminal"
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/terminal"
 )
 
 // version is set by the release build.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/claimgate/claimgate/internal/dev"
+	"github.com/claimgate/claimgate/internal/cli/dev"
 	"github.com/claimgate/claimgate/internal/server"
 )
 

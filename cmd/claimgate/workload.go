@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/claimgate/claimgate/internal/client"
-	"github.com/claimgate/claimgate/internal/terminal"
+	"github.com/claimgate/claimgate/internal/cli/client"
+	"github.com/claimgate/claimgate/internal/cli/terminal"
 )
 
 // workloadFlags say which token to use and whom to trust.

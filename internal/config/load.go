@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/document"
-	"github.com/claimgate/claimgate/internal/textfile"
+	"github.com/claimgate/claimgate/internal/config/document"
+	"github.com/claimgate/claimgate/internal/config/textfile"
 )
 
 const maxFileBytes = 16 * textfile.MiB

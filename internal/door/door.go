@@ -11,10 +11,10 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/accesscontrol/oci"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/apikey"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/store"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
 )
 
 // Env is what doors are built from. A reload makes a new one, and new doors.

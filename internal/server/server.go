@@ -20,11 +20,11 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/audit/logging"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/config/textfile"
 	"github.com/claimgate/claimgate/internal/door/registry"
-	"github.com/claimgate/claimgate/internal/logging"
-	"github.com/claimgate/claimgate/internal/store"
-	"github.com/claimgate/claimgate/internal/textfile"
+	"github.com/claimgate/claimgate/internal/state/store"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/authn/authntest"
-	"github.com/claimgate/claimgate/internal/apikey"
+	"github.com/claimgate/claimgate/internal/state/apikey"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/database"
 )

@@ -17,14 +17,14 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/apikey"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/document"
+	"github.com/claimgate/claimgate/internal/config/document"
+	"github.com/claimgate/claimgate/internal/config/textfile"
 	"github.com/claimgate/claimgate/internal/door"
-	"github.com/claimgate/claimgate/internal/store"
-	"github.com/claimgate/claimgate/internal/textfile"
-	"github.com/claimgate/claimgate/internal/trust"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
 const pageSize = 1000

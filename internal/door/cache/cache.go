@@ -4,10 +4,10 @@ package cache
 import (
 	"net/http"
 
-	"github.com/claimgate/claimgate/internal/backend"
 	"github.com/claimgate/claimgate/internal/cacheguard"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
 // New returns the handler for every path that is no other door's.

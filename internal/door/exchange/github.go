@@ -16,9 +16,9 @@ import (
 	"github.com/go-jose/go-jose/v4/jwt"
 	"github.com/maypok86/otter/v2"
 
-	"github.com/claimgate/claimgate/internal/backend"
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/pemkey"
+	"github.com/claimgate/claimgate/internal/config/pemkey"
+	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
 // github mints installation tokens of one App. It needs three calls of GitHub's

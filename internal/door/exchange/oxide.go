@@ -10,9 +10,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/claimgate/claimgate/internal/backend"
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/textfile"
+	"github.com/claimgate/claimgate/internal/config/textfile"
+	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
 // oxideClientID may be any UUID. It marks claimgate's tokens in a silo.

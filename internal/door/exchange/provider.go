@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/claimgate/claimgate/internal/backend"
-	"github.com/claimgate/claimgate/internal/logging"
+	"github.com/claimgate/claimgate/internal/audit/logging"
+	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
 const (

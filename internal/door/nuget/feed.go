@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/backend"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
 const (

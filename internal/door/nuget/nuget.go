@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/claimgate/claimgate/internal/backend"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
 // The door's routes.

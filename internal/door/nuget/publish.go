@@ -13,12 +13,12 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/apikey"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
-	"github.com/claimgate/claimgate/internal/nupkg"
-	"github.com/claimgate/claimgate/internal/store"
-	"github.com/claimgate/claimgate/internal/trust"
+	"github.com/claimgate/claimgate/internal/door/nuget/nupkg"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
 // publishing is a request with a good key.

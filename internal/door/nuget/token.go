@@ -9,11 +9,11 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/apikey"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
-	"github.com/claimgate/claimgate/internal/store"
-	"github.com/claimgate/claimgate/internal/trust"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
 // noPolicy is all that a stranger learns: not even whether the user exists.

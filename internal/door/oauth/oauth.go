@@ -12,11 +12,11 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/apikey"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
-	"github.com/claimgate/claimgate/internal/store"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
 )
 
 const (

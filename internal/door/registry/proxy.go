@@ -16,8 +16,8 @@ import (
 	"github.com/maypok86/otter/v2"
 	"github.com/rs/zerolog"
 
-	"github.com/claimgate/claimgate/internal/backend"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
 // Proxy returns the unguarded handler for the registry that cfg names.

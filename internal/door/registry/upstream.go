@@ -11,11 +11,11 @@ import (
 	"strings"
 
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/apikey"
 	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/backend"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/backend"
+	"github.com/claimgate/claimgate/internal/state/apikey"
 )
 
 // upstream is the login route of a registry that still has users of an older token service.

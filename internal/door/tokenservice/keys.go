@@ -14,7 +14,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/pemkey"
+	"github.com/claimgate/claimgate/internal/config/pemkey"
 )
 
 // loadKeys returns the signer, and the keys to publish: the signing key and

@@ -13,7 +13,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/claimgate/claimgate/internal/store"
+	"github.com/claimgate/claimgate/internal/state/store"
 	"github.com/claimgate/claimgate/internal/testkit"
 )
 

@@ -51,7 +51,7 @@ func Build(t testing.TB, pkg string) string {
 			_, err := os.Stat(path)
 			return err
 		})
-		return Command{Args: slices.Concat([]string{"go", "build", "-C", Root(), "-o", path}, buildFlags, []string{pkg})}.Run(t)
+		return Command{Args: slices.Concat([]string{"go", "build", "-C", Root(), "-ldflags=-s -w", "-o", path}, buildFlags, []string{pkg})}.Run(t)
 	}))
 	build.(func() Result)().Want(t, 0)
 	return path

@@ -1,0 +1,41 @@
+package client_test
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/claimgate/claimgate/internal/cli/client"
+	. "github.com/claimgate/claimgate/internal/testkit"
+)
+
+func TestNetrcKeepsOtherEntries(t *testing.T) {
+	const ours = "machine cache.test login oidc password new\n"
+	for before, want := range map[string]string{
+		"":   "",
+		ours: "",
+		"machine a password x machine CACHE.test password old machine b password y":                              "machine a password x machine b password y\n",
+		"machine cache.test\n  login l\n  password old\n\n# b's\nmachine b\n  password #y\ndefault login anon\n": "# b's\nmachine b\n  password #y\ndefault login anon\n",
+		"machine a login machine password \"machine cache.test\"\n# machine cache.test\n":                        "machine a login machine password \"machine cache.test\"\n# machine cache.test\n",
+		"macdef init\nmachine cache.test\npassword p\n\nmachine cache.test.evil password z\n":                    "macdef init\nmachine cache.test\npassword p\n\nmachine cache.test.evil password z\n",
+	} {
+		dir := t.TempDir()
+		target, link := Write(t, dir, "target", before), filepath.Join(dir, "netrc")
+		OK(t, os.Symlink(target, link))
+		OK(t, Must(client.Netrc(link, "cache.test")).Save("new"))
+		Equal(t, before, Read(t, target), ours+want)
+		Equal(t, "mode", Must(os.Stat(target)).Mode().Perm(), 0o600)
+	}
+}
+
+func TestSaveKeepsWhatWasWrittenDuringTheExchange(t *testing.T) {
+	for _, open := range []func(path, host string) (*client.File, error){client.Netrc, client.DockerConfig} {
+		dir := t.TempDir()
+		path := filepath.Join(dir, "file")
+		slow, quick := Must(open(path, "slow.test")), Must(open(path, "quick.test"))
+		OK(t, quick.Save("one"))
+		OK(t, slow.Save("two"))
+		Contains(t, Read(t, path), "slow.test", "quick.test")
+		Equal(t, "files", len(Must(os.ReadDir(dir))), 1)
+	}
+}

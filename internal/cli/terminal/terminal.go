@@ -1,0 +1,68 @@
+// Package terminal prints text from tokens, files and servers so that it stays text.
+package terminal
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unicode"
+	"unicode/utf16"
+
+	"golang.org/x/term"
+
+	"github.com/claimgate/claimgate/internal/audit/logging"
+)
+
+// Safe returns text on one line, with credentials removed and with control and other invisible characters escaped.
+func Safe(text string) string {
+	var out strings.Builder
+	for _, r := range string(logging.Redact([]byte(text))) {
+		if unicode.IsPrint(r) {
+			out.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&out, `\u%04x`, unit) // JSON's form, so that JSON stays valid
+		}
+	}
+	return out.String()
+}
+
+// WriteJSON writes value as indented JSON whose lines are [Safe].
+func WriteJSON(w io.Writer, value any) error {
+	var data strings.Builder
+	encoder := json.NewEncoder(&data)
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", "  ")
+	if err := encoder.Encode(value); err != nil {
+		return err
+	}
+	for line := range strings.Lines(data.String()) {
+		if _, err := fmt.Fprintln(w, Safe(strings.TrimSuffix(line, "\n"))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Colour is an ANSI colour.
+type Colour string
+
+// The colours.
+const (
+	Red    Colour = "31"
+	Green  Colour = "32"
+	Yellow Colour = "33"
+	Faint  Colour = "2"
+)
+
+// Painter returns a function that colours text if w is a terminal and NO_COLOR is not set.
+func Painter(w io.Writer) func(Colour, string) string {
+	file, ok := w.(*os.File)
+	if !ok || !term.IsTerminal(int(file.Fd())) || os.Getenv("NO_COLOR") != "" || os.Getenv("TERM") == "dumb" {
+		return func(_ Colour, text string) string { return text }
+	}
+	return func(c Colour, text string) string { return "\x1b[" + string(c) + "m" + text + "\x1b[0m" }
+}

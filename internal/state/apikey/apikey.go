@@ -1,0 +1,153 @@
+// Package apikey mints short-lived keys for verified tokens, and turns them back into identities.
+package apikey
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/state/trust"
+)
+
+// Prefix starts every key, so that secret scanners can find them: cgk_[0-9a-f]{64}.
+const Prefix = "cgk_"
+
+// The kinds of key. Neither opens the other's doors.
+const (
+	KindIdentity = "identity"
+	KindNuGet    = "nuget"
+)
+
+const (
+	keyBytes = 32
+	// replayMargin is how long past its exp a token stays used up. It is far
+	// above the largest clockSkew, so that no reload or slow replica revives one.
+	replayMargin = 24 * time.Hour
+	storeRetry   = 5 * time.Second
+)
+
+// Is reports whether credential is meant as a key.
+func Is(credential string) bool { return strings.HasPrefix(credential, Prefix) }
+
+// NewID returns a public id. Ids sort by their time of creation.
+func NewID() string { return fmt.Sprintf("%012x%s", time.Now().UnixMilli(), randomHex(8)) }
+
+func randomHex(n int) string {
+	data := make([]byte, n)
+	_, _ = rand.Read(data) // it never fails
+	return hex.EncodeToString(data)
+}
+
+// A fast hash is enough: a key has 256 random bits, so there is nothing to guess.
+func hash(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:])
+}
+
+// Order describes the key that a token is to buy.
+type Order struct {
+	Identity authn.Identity
+	Kind     string
+	// Username is the identity's, or for a NuGet key that of its Policy.
+	Username, Policy string
+	// Scope narrows the key, unless it is empty.
+	Scope    string
+	Lifetime time.Duration
+	// Interval, if positive, is the least time between two keys of Username.
+	Interval time.Duration
+}
+
+// Mint uses up the identity's token and returns a new key, with what is stored
+// of it. The errors are those of [store.Store.Buy].
+func Mint(ctx context.Context, db *store.Store, order Order) (string, store.Key, error) {
+	id := order.Identity
+	claims, err := json.Marshal(id.Claims())
+	if err != nil {
+		return "", store.Key{}, err
+	}
+	// A token without a jti is known by its claims. Its signature would not do: an ECDSA signature has two forms.
+	tokenID := fmt.Sprintf("jti %q %q", id.Issuer(), id.Claim("jti"))
+	if id.Claim("jti") == "" {
+		tokenID = "claims " + string(claims)
+	}
+	secret, now := Prefix+randomHex(keyBytes), time.Now().UTC().Truncate(time.Millisecond)
+	key := store.Key{
+		ID: NewID(), Hash: hash(secret), Kind: order.Kind, Policy: order.Policy, Username: order.Username, Scope: order.Scope,
+		Entry: id.Entry(), Claims: claims, Created: now, Expires: now.Add(order.Lifetime),
+	}
+	err = db.Buy(ctx, store.Purchase{
+		Exchange: store.Exchange{Key: key, Issuer: id.Issuer(), Subject: id.Claim("sub"), Run: audit.RunOf(id.Claim)},
+		TokenID:  hash(tokenID), TokenForgotten: id.Expiry().Add(replayMargin),
+		Throttle: trust.Fold(order.Username), Interval: order.Interval,
+	})
+	if err != nil {
+		return "", store.Key{}, err
+	}
+	return secret, key, nil
+}
+
+func rejected(cause error) *authn.Error {
+	return &authn.Error{Kind: authn.ErrInvalidToken, Summary: "the API key is unknown, expired, revoked or for another door", Cause: cause}
+}
+
+// StoreDown is the error for a caller while the store fails.
+func StoreDown(cause error) *authn.Error {
+	return &authn.Error{Kind: authn.ErrUnavailable, Summary: "the store cannot be reached", Cause: cause, RetryAfter: storeRetry}
+}
+
+// Find returns what is stored of a live key. Nothing is cached, so a revocation
+// holds at once on every replica. Errors are of type [*authn.Error].
+func Find(ctx context.Context, db *store.Store, secret string) (store.Key, error) {
+	if !Is(secret) || len(secret) != len(Prefix)+2*keyBytes {
+		return store.Key{}, rejected(errors.New("it does not have the form of a key"))
+	}
+	key, err := db.Key(ctx, hash(secret))
+	if errors.Is(err, store.ErrNotFound) {
+		return key, rejected(nil)
+	}
+	if err != nil {
+		return key, StoreDown(err)
+	}
+	audit.FromContext(ctx).Key = key.ID
+	return key, nil
+}
+
+// Redeem returns the identity behind a key of the given kind. The stored claims
+// go through today's issuer entry and mapping, so a key ends when its token
+// would no longer be accepted. Errors are of type [*authn.Error].
+func Redeem(ctx context.Context, db *store.Store, tokens *authn.Authenticator, kind, secret string) (authn.Identity, store.Key, error) {
+	key, err := Find(ctx, db, secret)
+	if err != nil {
+		return authn.Identity{}, key, err
+	}
+	if key.Kind != kind {
+		return authn.Identity{}, key, rejected(fmt.Errorf("it is a key of the kind %q", key.Kind))
+	}
+	id, err := tokens.InsecureAssume(ctx, authn.Assumption{Claims: key.Claims, Entry: key.Entry, Expiry: key.Expires})
+	if errors.Is(err, authn.ErrUnavailable) {
+		return authn.Identity{}, key, err
+	}
+	if err == nil && kind == KindIdentity && id.Username() != key.Username {
+		err = fmt.Errorf("its claims now map to %q, not %q", id.Username(), key.Username)
+	}
+	if err != nil {
+		return authn.Identity{}, key, rejected(err)
+	}
+	if key.Scope != "" {
+		scopes, err := authn.ParseScopes(key.Scope)
+		if err != nil {
+			return authn.Identity{}, key, rejected(err)
+		}
+		id = id.Within(scopes)
+	}
+	return id, key, nil
+}

@@ -1,0 +1,4 @@
+package store
+
+// historyTables is part of schema 2.
+var historyTables []string

@@ -1,0 +1,4 @@
+package store
+
+// registryTables is part of schema 2.
+var registryTables []string

@@ -1,0 +1,4 @@
+package store
+
+// sessionTables is part of schema 2.
+var sessionTables []string

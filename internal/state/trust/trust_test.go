@@ -1,0 +1,131 @@
+package trust_test
+
+import (
+	"errors"
+	"maps"
+	"testing"
+
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/authn/authntest"
+	"github.com/claimgate/claimgate/internal/state/trust"
+	. "github.com/claimgate/claimgate/internal/testkit"
+)
+
+type (
+	claims = authntest.Claims
+	change = func(*trust.Policy)
+)
+
+var issuers = []string{"https://token.actions.githubusercontent.com", "https://gitlab.com"}
+
+func policy(provider string, edit change) (trust.Policy, error) {
+	p := trust.Policy{Username: "u", Provider: provider, Owner: "Acme", OwnerID: "1001", Repository: "Widget", RepositoryID: "2002", Packages: []string{"Acme.*", "Kit"}}
+	if provider == "gitlab" {
+		p.OwnerID, p.RepositoryID = "11", "22"
+	}
+	if edit != nil {
+		edit(&p)
+	}
+	err := p.Normalize(issuers)
+	return p, err
+}
+
+// stranger stands for a mismatch that the caller must not be told about.
+const stranger = "stranger"
+
+type matchCase struct {
+	edit  change
+	token claims
+	want  string // a part of the error, or "" for a match
+}
+
+func checkMatches(t *testing.T, provider string, base claims, cases []matchCase) {
+	tokens := Must(authn.New(authn.Config{OIDC: []authn.Issuer{{Issuer: issuers[0], Audiences: []string{"a"}}, {Issuer: issuers[1], Audiences: []string{"a"}}}}))
+	defer tokens.Close()
+	for i, c := range cases {
+		p, err := policy(provider, c.edit)
+		OK(t, err)
+		all := claims{"iss": p.Issuer, "aud": "a"}
+		maps.Copy(all, base)
+		maps.Copy(all, c.token)
+		err = p.Match(t.Context(), Must(tokens.InsecureAssume(t.Context(), authn.Assumption{Claims: []byte(JSON(all))})))
+		if (err == nil) != (c.want == "") || errors.Is(err, trust.ErrOtherRepository) != (c.want == stranger) {
+			t.Errorf("case %d, %v: got %v, want %q", i, c.token, err, c.want)
+		} else if err != nil && c.want != stranger {
+			Contains(t, err.Error(), c.want)
+		}
+	}
+}
+
+func TestGitHub(t *testing.T) {
+	const called = "acme/shared/.github/workflows/publish.yml@refs/tags/v1"
+	branch := func(p *trust.Policy) { p.Branch = " release/* " }
+	tag := func(p *trust.Policy) { p.Tag = "refs/tags/v*" }
+	workflow := func(p *trust.Policy) { p.Workflow = `.\.github\workflows\Release.yml` }
+	reusable := func(p *trust.Policy) { p.Workflow, p.ReusableWorkflow = "release.yml", called }
+	environment := func(p *trust.Policy) { p.Environment = "Prod" }
+	checkMatches(t, "github", authntest.GitHub("acme/widget", "refs/heads/release/1/x"), []matchCase{
+		{}, {nil, claims{"sub": "repo:ACME/widget:environment:x"}, ""},
+		{nil, claims{"sub": "repo:acme/widget2:ref:x"}, "sub"}, {nil, claims{"sub": "repo:acme@1001/widget@20020:ref:x"}, "sub"},
+		{nil, claims{"repository_id": "2003"}, stranger}, {nil, claims{"repository_owner_id": nil}, stranger},
+		{nil, claims{"repository": "acme/gadget"}, stranger}, {nil, claims{"repository_owner": "other"}, stranger}, {nil, claims{"iss": issuers[1]}, stranger},
+		{branch, nil, ""}, {branch, claims{"ref": "refs/heads/Release/1"}, "branch"}, {branch, claims{"ref_type": "tag"}, "ref_type"},
+		{tag, claims{"ref": "refs/tags/v1", "ref_type": "tag"}, ""}, {tag, claims{"ref": "refs/heads/v1"}, "tag"},
+		{environment, claims{"environment": "prod"}, ""}, {environment, nil, "environment"},
+		{workflow, nil, ""}, {workflow, claims{"job_workflow_ref": called}, "workflow"},
+		{workflow, claims{"job_workflow_ref": "acme/widget/.github/workflows/release.yml@x.yml@refs/heads/main"}, "workflow"},
+		{reusable, claims{"job_workflow_ref": called}, ""}, {reusable, nil, "reusableWorkflow"}, {reusable, claims{"job_workflow_ref": called + "0"}, "reusableWorkflow"},
+		{reusable, claims{"job_workflow_ref": called, "workflow_ref": "acme/widget/.github/workflows/ci.yml@refs/heads/main"}, "workflow_ref"},
+		{nil, claims{"event_name": "pull_request_target"}, "event_name"}, {nil, claims{"event_name": "workflow_run"}, "event_name"}, {nil, claims{"event_name": nil}, "event_name"},
+		{func(p *trust.Policy) { p.AllowEvents = []string{"workflow_run"} }, claims{"event_name": "workflow_run"}, ""},
+		{func(p *trust.Policy) { p.Condition = "claims.ref_protected == 'true'" }, nil, ""},
+		{func(p *trust.Policy) { p.Condition = "claims.ref_protected != 'true'" }, nil, "is false"},
+		{func(p *trust.Policy) { p.Condition = "claims.absent != 'x'" }, nil, "no such key"},
+	})
+}
+
+func TestGitLab(t *testing.T) {
+	all := func(p *trust.Policy) { p.Branch, p.Workflow = "main", "./.gitlab-ci.yml" }
+	checkMatches(t, "gitlab", authntest.GitLab("acme/widget", "refs/heads/main"), []matchCase{
+		{all, nil, ""}, {all, claims{"sub": "project_id:22:ref_type:branch:ref:main"}, ""}, {all, claims{"sub": "project_id:220:x"}, "sub"},
+		{all, claims{"project_id": "99", "project_path": "fork/widget", "pipeline_source": "merge_request_event"}, stranger},
+		{all, claims{"job_project_id": "99"}, "fork"}, {all, claims{"source_project_id": "99"}, "fork"}, {all, claims{"namespace_id": "12"}, stranger},
+		{all, claims{"ref_type": "tag"}, "branch"}, {all, claims{"ci_config_ref_uri": nil}, "workflow"},
+		{all, claims{"ci_config_ref_uri": "gitlab.com/evil/acme/widget//.gitlab-ci.yml@refs/heads/main"}, "workflow"},
+	})
+}
+
+func TestPolicyThatCouldNeverMatchIsRefused(t *testing.T) {
+	for want, edit := range map[string]change{
+		"provider":          func(p *trust.Policy) { p.Provider = "jenkins" },
+		"configured":        func(p *trust.Policy) { p.Issuer = "https://other.test" },
+		"username":          func(p *trust.Policy) { p.Username = " " },
+		"ownerId":           func(p *trust.Policy) { p.OwnerID = "acme" },
+		"repositoryId":      func(p *trust.Policy) { p.RepositoryID = "" },
+		"without its":       func(p *trust.Policy) { p.Repository = "other/widget" },
+		"only spaces":       func(p *trust.Policy) { p.Environment = " " },
+		"a prefix alone":    func(p *trust.Policy) { p.Branch = "refs/heads/" },
+		"never both":        func(p *trust.Policy) { p.Branch, p.Tag = "a", "b" },
+		"no git branch":     func(p *trust.Policy) { p.Branch = "release/[0-9]" },
+		"no git tag":        func(p *trust.Policy) { p.Tag = "refs/heads/main" },
+		"directly in":       func(p *trust.Policy) { p.Workflow = "ci/release.yml" },
+		"want a full ref":   func(p *trust.Policy) { p.ReusableWorkflow = "a/b/.github/workflows/c.yml@v1" },
+		"condition: at":     func(p *trust.Policy) { p.Condition = "claims." },
+		"packages: list":    func(p *trust.Policy) { p.Packages = nil },
+		"no package id":     func(p *trust.Policy) { p.Packages = []string{"Acme..*"} },
+		"neither push":      func(p *trust.Policy) { p.Actions = []string{"delete"} },
+		"needs no opt-in":   func(p *trust.Policy) { p.AllowEvents = []string{"push"} },
+		"control character": func(p *trust.Policy) { p.Environment = "a\x00b" },
+	} {
+		_, err := policy("github", edit)
+		ErrorWith(t, err, want)
+	}
+}
+
+func TestPackages(t *testing.T) {
+	p := Must(policy("github", nil))
+	for id, want := range map[string]bool{"acme.core.x": true, "KIT": true, "Acme": false, "AcmeX": false, "X.Acme.Core": false, "\u212ait": false} {
+		Equal(t, id, p.Permits(trust.Push, id), want)
+	}
+	Equal(t, "unlist by default", p.Permits(trust.Unlist, "Kit"), false)
+}
