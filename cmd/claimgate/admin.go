@@ -117,7 +117,9 @@ func addPolicyCommand() *cobra.Command {
 
 func keysCommand() *cobra.Command {
 	list := listCommand("List live keys", "ID KIND USER POLICY EXPIRES SCOPE",
-		func(cmd *cobra.Command, admin client.Admin) ([]store.Key, error) { return admin.Keys(cmd.Context()) },
+		func(cmd *cobra.Command, admin client.Admin) ([]store.Key, error) {
+			return admin.Keys(cmd.Context(), client.Holder{})
+		},
 		func(k store.Key) []string {
 			return []string{k.ID, k.Kind, k.Username, k.Policy, k.Expires.Format(time.RFC3339), k.Scope}
 		})

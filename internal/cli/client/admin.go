@@ -3,8 +3,10 @@ package client
 import (
 	"context"
 	"encoding/json"
+	"iter"
 	"net/http"
 	"net/url"
+	"regexp"
 	"strings"
 
 	"github.com/claimgate/claimgate/internal/state/store"
@@ -15,6 +17,7 @@ import (
 type Admin struct {
 	*Client
 	Server *url.URL
+	// Secret is the admin token, or an OIDC token of an admin or a viewer.
 	Secret string
 }
 
@@ -45,20 +48,76 @@ func (a Admin) DeletePolicy(ctx context.Context, id string) error {
 	return a.call(ctx, a.request(http.MethodDelete, "trust-policies/"+url.PathEscape(id)), nil)
 }
 
-// Keys lists all live keys.
-func (a Admin) Keys(ctx context.Context) ([]store.Key, error) {
-	keys := []store.Key{}
-	for after := ""; ; after = keys[len(keys)-1].ID {
-		answer, err := a.do(ctx, a.request(http.MethodGet, "keys?after="+url.QueryEscape(after)))
-		var page []store.Key
-		if err == nil {
-			err = decode(answer, &page)
-		}
-		keys = append(keys, page...)
-		if err != nil || len(page) == 0 || answer.Header.Get("Link") == "" || page[len(page)-1].ID == after {
-			return keys, err
+// Get reads the answer at path, which starts below /admin/, into target.
+func (a Admin) Get(ctx context.Context, path string, target any) error {
+	return a.call(ctx, a.request(http.MethodGet, path), target)
+}
+
+var nextLink = regexp.MustCompile(`<[^?>]*\?([^>]*)>; *rel="next"`)
+
+// Pages yields the items of the list at path, which starts below /admin/, page after page. An error is the last thing yielded.
+func Pages[T any](ctx context.Context, a Admin, path string) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		route, query, _ := strings.Cut(path, "?")
+		for {
+			answer, err := a.do(ctx, a.request(http.MethodGet, route+"?"+query))
+			var page []T
+			if err == nil {
+				err = decode(answer, &page)
+			}
+			if err != nil {
+				var none T
+				yield(none, err)
+				return
+			}
+			for _, item := range page {
+				if !yield(item, nil) {
+					return
+				}
+			}
+			// Only the link's query is taken, so that it cannot lead the credential elsewhere.
+			next := nextLink.FindStringSubmatch(answer.Header.Get("Link"))
+			if next == nil || next[1] == query {
+				return
+			}
+			query = next[1]
 		}
 	}
+}
+
+// Holder selects keys by a username, by the name of an issuer entry, or by both.
+type Holder struct{ Username, Entry string }
+
+func (h Holder) query() string {
+	query := url.Values{}
+	if h.Username != "" {
+		query.Set("username", h.Username)
+	}
+	if h.Entry != "" {
+		query.Set("entry", h.Entry)
+	}
+	return query.Encode()
+}
+
+// Keys lists the live keys of holder. The zero holder has all keys.
+func (a Admin) Keys(ctx context.Context, holder Holder) ([]store.Key, error) {
+	keys := []store.Key{}
+	for key, err := range Pages[store.Key](ctx, a, "keys?"+holder.query()) {
+		if err != nil {
+			return nil, err
+		}
+		keys = append(keys, key)
+	}
+	return keys, nil
+}
+
+// RevokeAll ends every key of holder, and returns how many there were.
+func (a Admin) RevokeAll(ctx context.Context, holder Holder) (int64, error) {
+	var answer struct {
+		Revoked int64 `json:"revoked"`
+	}
+	err := a.call(ctx, a.request(http.MethodDelete, "keys?"+holder.query()), &answer)
+	return answer.Revoked, err
 }
 
 // Revoke ends a key.
