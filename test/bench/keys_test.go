@@ -31,7 +31,8 @@ func BenchmarkKeyCheck(b *testing.B) {
 				OK(b, err)
 				// The rest are copies, made in one transaction.
 				tx := Must(db.SQL.Begin())
-				insert := Must(tx.Prepare(`INSERT INTO api_keys SELECT $1, $2, kind, policy_id, username, entry, claims, scope, created_at, expires_at FROM api_keys WHERE id = $3`))
+				insert := Must(tx.Prepare(`INSERT INTO api_keys (hash, id, kind, policy_id, username, entry, claims, scope, created_at, expires_at)
+					SELECT $1, $2, kind, policy_id, username, entry, claims, scope, created_at, expires_at FROM api_keys WHERE id = $3`))
 				for i := range keys {
 					Must(insert.Exec(fmt.Sprintf("%x", sha256.Sum256([]byte(secret(i)))), fmt.Sprint(i), first.ID))
 				}

@@ -21,10 +21,11 @@ import (
 // Prefix starts every key, so that secret scanners can find them: cgk_[0-9a-f]{64}.
 const Prefix = "cgk_"
 
-// The kinds of key. Neither opens the other's doors.
+// KindIdentity is the kind of a key that stands for its token. The key of a
+// trust policy has its ecosystem as its kind. No kind opens another's doors.
 const (
 	KindIdentity = "identity"
-	KindNuGet    = "nuget"
+	KindNuGet    = trust.NuGet
 )
 
 const (
@@ -59,15 +60,19 @@ type Order struct {
 	Kind     string
 	// Username is the identity's, or for a NuGet key that of its Policy.
 	Username, Policy string
+	// Declared is the policy itself, if the configuration declares it.
+	Declared *trust.Policy
 	// Scope narrows the key, unless it is empty.
 	Scope    string
 	Lifetime time.Duration
 	// Interval, if positive, is the least time between two keys of Username.
 	Interval time.Duration
+	// Spare is how many more such keys the token may buy after its first.
+	Spare int
 }
 
 // Mint uses up the identity's token and returns a new key, with what is stored
-// of it. The errors are those of [store.Store.Buy].
+// of it. The errors are those of [store.Store.Buy]; [Refusal] words them for the caller.
 func Mint(ctx context.Context, db *store.Store, order Order) (string, store.Key, error) {
 	id := order.Identity
 	claims, err := json.Marshal(id.Claims())
@@ -82,17 +87,28 @@ func Mint(ctx context.Context, db *store.Store, order Order) (string, store.Key,
 	secret, now := Prefix+randomHex(keyBytes), time.Now().UTC().Truncate(time.Millisecond)
 	key := store.Key{
 		ID: NewID(), Hash: hash(secret), Kind: order.Kind, Policy: order.Policy, Username: order.Username, Scope: order.Scope,
-		Entry: id.Entry(), Claims: claims, Created: now, Expires: now.Add(order.Lifetime),
+		Entry: id.Entry(), Claims: claims, Declared: order.Declared, Created: now, Expires: now.Add(order.Lifetime),
 	}
 	err = db.Buy(ctx, store.Purchase{
 		Exchange: store.Exchange{Key: key, Issuer: id.Issuer(), Subject: id.Claim("sub"), Run: audit.RunOf(id.Claim)},
-		TokenID:  hash(tokenID), TokenForgotten: id.Expiry().Add(replayMargin),
+		TokenID:  hash(tokenID), TokenForgotten: id.Expiry().Add(replayMargin), Spare: order.Spare,
 		Throttle: trust.Fold(order.Username), Interval: order.Interval,
 	})
 	if err != nil {
 		return "", store.Key{}, err
 	}
 	return secret, key, nil
+}
+
+// Refusal returns what the caller is told of an error of [Mint].
+func Refusal(err error) *authn.Error {
+	if refusal, ok := errors.AsType[*authn.Error](err); ok {
+		return refusal
+	}
+	if errors.Is(err, store.ErrReplay) {
+		return &authn.Error{Kind: authn.ErrInvalidToken, Summary: err.Error()}
+	}
+	return StoreDown(err)
 }
 
 func rejected(cause error) *authn.Error {

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
 // exchangeRetention is how long the record of an exchange is kept.
@@ -26,6 +28,8 @@ type Key struct {
 	// Entry and Claims are the issuer entry and the claims of the token that bought the key.
 	Entry  string `json:"-"`
 	Claims []byte `json:"-"`
+	// Declared is the key's policy as it was at the purchase, if that is a declared one.
+	Declared *trust.Policy `json:"-"`
 }
 
 // Exchange is the record of one key's purchase. It outlives the key.
@@ -42,6 +46,8 @@ type Purchase struct {
 	// TokenID is remembered as used until TokenForgotten.
 	TokenID        string
 	TokenForgotten time.Time
+	// Spare is how many more keys the token may buy after its first. Only a purchase that has some can draw on them.
+	Spare int
 	// Interval, if positive, is the least time between two keys with the same Throttle.
 	Throttle string
 	Interval time.Duration
@@ -61,30 +67,45 @@ func (s *Store) Buy(ctx context.Context, p Purchase) error {
 	if err != nil {
 		return err
 	}
+	storedPolicy, declared := p.Policy, []byte{}
+	if p.Declared != nil {
+		storedPolicy = ""
+		if declared, err = json.Marshal(p.Declared); err != nil {
+			return err
+		}
+	}
 	now := p.Created.UnixMilli()
 	return s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
-		// The unique index makes rivals wait here for the first one's commit or rollback.
-		err := changed(ctx, tx, ErrReplay, `INSERT INTO used_tokens (id, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
-			p.TokenID, p.TokenForgotten.UnixMilli())
+		err := useToken(ctx, tx, p)
 		if err == nil && p.Interval > 0 {
 			err = throttle(ctx, tx, p)
 		}
-		if err == nil && p.Policy != "" {
+		if err == nil && storedPolicy != "" {
 			// The write locks the row, so a deletion comes wholly before or after this purchase.
-			err = changed(ctx, tx, ErrNotFound, `UPDATE trust_policies SET created_at = created_at WHERE id = $1`, p.Policy)
+			err = changed(ctx, tx, ErrNotFound, `UPDATE trust_policies SET created_at = created_at WHERE id = $1`, storedPolicy)
 		}
 		if err != nil {
 			return err
 		}
-		if _, err := tx.ExecContext(ctx, `INSERT INTO api_keys (hash, id, kind, policy_id, username, entry, claims, scope, created_at, expires_at)
-			VALUES ($1, $2, $3, NULLIF($4, ''), $5, $6, $7, $8, $9, $10)`,
-			p.Hash, p.ID, p.Kind, p.Policy, p.Username, p.Entry, string(p.Claims), p.Scope, now, p.Expires.UnixMilli()); err != nil {
+		if _, err := tx.ExecContext(ctx, `INSERT INTO api_keys (hash, id, kind, policy_id, username, entry, claims, scope, created_at, expires_at, declared_policy)
+			VALUES ($1, $2, $3, NULLIF($4, ''), $5, $6, $7, $8, $9, $10, $11)`,
+			p.Hash, p.ID, p.Kind, storedPolicy, p.Username, p.Entry, string(p.Claims), p.Scope, now, p.Expires.UnixMilli(), string(declared)); err != nil {
 			return err
 		}
 		_, err = tx.ExecContext(ctx, `INSERT INTO exchanges (id, document, created_at, expires_at) VALUES ($1, $2, $3, $4)`,
 			p.ID, string(record), now, p.Created.Add(exchangeRetention).UnixMilli())
 		return err
 	})
+}
+
+// useToken relies on the unique index, which makes rivals wait for the first one's commit or rollback.
+func useToken(ctx context.Context, tx *sql.Tx, p Purchase) error {
+	again := `NOTHING`
+	if p.Spare > 0 {
+		again = `UPDATE SET spare = used_tokens.spare - 1 WHERE used_tokens.spare > 0`
+	}
+	return changed(ctx, tx, ErrReplay, `INSERT INTO used_tokens (id, expires_at, spare) VALUES ($1, $2, $3) ON CONFLICT (id) DO `+again,
+		p.TokenID, p.TokenForgotten.UnixMilli(), p.Spare)
 }
 
 func throttle(ctx context.Context, tx *sql.Tx, p Purchase) error {
@@ -103,13 +124,20 @@ func throttle(ctx context.Context, tx *sql.Tx, p Purchase) error {
 	return tooSoon
 }
 
-const selectKeys = `SELECT hash, id, kind, COALESCE(policy_id, ''), username, entry, claims, scope, created_at, expires_at FROM api_keys `
+const selectKeys = `SELECT hash, id, kind, COALESCE(policy_id, ''), username, entry, claims, scope, created_at, expires_at, declared_policy FROM api_keys `
 
 func scanKey(rows *sql.Rows) (Key, error) {
 	var k Key
 	var created, expires int64
-	err := rows.Scan(&k.Hash, &k.ID, &k.Kind, &k.Policy, &k.Username, &k.Entry, &k.Claims, &k.Scope, &created, &expires)
+	var declared string
+	err := rows.Scan(&k.Hash, &k.ID, &k.Kind, &k.Policy, &k.Username, &k.Entry, &k.Claims, &k.Scope, &created, &expires, &declared)
 	k.Created, k.Expires = time.UnixMilli(created).UTC(), time.UnixMilli(expires).UTC()
+	if err != nil || declared == "" {
+		return k, err
+	}
+	k.Declared = &trust.Policy{}
+	err = json.Unmarshal([]byte(declared), k.Declared)
+	k.Policy = k.Declared.ID
 	return k, err
 }
 
@@ -125,6 +153,11 @@ func (s *Store) Key(ctx context.Context, hash string) (Key, error) {
 // Keys returns up to limit live keys whose ids come after the given one, in the order of their ids.
 func (s *Store) Keys(ctx context.Context, after string, limit int) ([]Key, error) {
 	return list(ctx, s, scanKey, selectKeys+`WHERE id > $1 AND expires_at > $2 ORDER BY id LIMIT $3`, after, time.Now().UnixMilli(), limit)
+}
+
+// DeclaredKeys is [Store.Keys] for the keys of declared policies.
+func (s *Store) DeclaredKeys(ctx context.Context, after string, limit int) ([]Key, error) {
+	return list(ctx, s, scanKey, selectKeys+`WHERE declared_policy <> '' AND id > $1 AND expires_at > $2 ORDER BY id LIMIT $3`, after, time.Now().UnixMilli(), limit)
 }
 
 // Revoke ends the key with the id, or returns [ErrNotFound].

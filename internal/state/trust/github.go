@@ -20,6 +20,8 @@ var github = provider{
 	owner:  regexp.MustCompile(`^[\w-]{1,100}$`),
 	name:   regexp.MustCompile(`^[\w.-]{1,100}$`),
 
+	ownerClaim: "repository_owner", pathClaim: "repository", ownerIDClaim: "repository_owner_id", repositoryIDClaim: "repository_id",
+
 	normalize: func(p *Policy, errs *problems) {
 		if p.Workflow != "" {
 			p.Workflow = workflowPath(p.Workflow)
@@ -28,7 +30,7 @@ var github = provider{
 		if p.ReusableWorkflow != "" {
 			file, revision, pinned := strings.Cut(p.ReusableWorkflow, "@")
 			if file = workflowPath(file); workflowFile.MatchString(file) {
-				file = p.Owner + "/" + p.Repository + "/" + file
+				file = p.path() + "/" + file
 			}
 			errs.need(reusableFile.MatchString(file), "reusableWorkflow", "want OWNER/REPOSITORY/.github/workflows/FILE.yml")
 			if p.ReusableWorkflow = file; pinned {
@@ -41,24 +43,32 @@ var github = provider{
 		}
 	},
 
-	identify: func(p *Policy, c claims) error {
-		return c.equal("repository_owner", p.Owner, "repository", p.Owner+"/"+p.Repository,
-			"repository_owner_id", p.OwnerID, "repository_id", p.RepositoryID)
+	subjects: func(p *Policy) []string {
+		return []string{"repo:" + p.path(), fmt.Sprintf("repo:%s@%s/%s@%s", p.Owner, p.OwnerID, p.Repository, p.RepositoryID)}
 	},
 
 	run: func(p *Policy, c claims) error {
-		err := c.subjectStartsWith(fmt.Sprintf("repo:%s/%s:", p.Owner, p.Repository),
-			fmt.Sprintf("repo:%s@%s/%s@%s:", p.Owner, p.OwnerID, p.Repository, p.RepositoryID))
-		if err != nil {
-			return err
-		}
 		if event := Fold(c("event_name")); event == "" || slices.Contains(riskyEvents, event) && !slices.Contains(p.AllowEvents, event) {
-			return fmt.Errorf("event_name: the event %q may not publish unless the policy lists it in allowEvents", event)
+			return failure{
+				text: fmt.Sprintf("event_name: the event %.100q may not publish unless the policy lists it in allowEvents", event),
+				fix:  "publish from an event that a fork cannot set off, such as push or release, or list this one in allowEvents",
+			}
 		}
 		if err := p.matchRef(c, "refs/heads/", "refs/tags/"); err != nil {
 			return err
 		}
 		return matchWorkflows(p, c)
+	},
+
+	propose: func(p *Policy, c claims) {
+		p.proposeRef(c, "refs/heads/", "refs/tags/")
+		caller, _, _ := strings.Cut(c("workflow_ref"), "@")
+		if file, own := strings.CutPrefix(caller, p.path()+"/"); own {
+			p.Workflow = file
+		}
+		if called, _, _ := strings.Cut(c("job_workflow_ref"), "@"); called != caller {
+			p.ReusableWorkflow = called
+		}
 	},
 }
 
@@ -75,13 +85,13 @@ func matchWorkflows(p *Policy, c claims) error {
 	if p.ReusableWorkflow != "" {
 		file, pin, pinned := strings.Cut(p.ReusableWorkflow, "@")
 		if revision, ok := revisionOf(c(ownClaim), file); !ok || pinned && revision != pin {
-			return mismatch("reusableWorkflow (job_workflow_ref)", p.ReusableWorkflow, c(ownClaim))
+			return mismatch("reusableWorkflow", ownClaim, p.ReusableWorkflow, c(ownClaim))
 		}
 		ownClaim = "workflow_ref"
 	}
-	own := p.Owner + "/" + p.Repository + "/" + p.Workflow
+	own := p.path() + "/" + p.Workflow
 	if _, ok := revisionOf(c(ownClaim), own); p.Workflow != "" && !ok {
-		return mismatch("workflow ("+ownClaim+")", own, c(ownClaim))
+		return mismatch("workflow", ownClaim, own, c(ownClaim))
 	}
 	return nil
 }

@@ -18,18 +18,17 @@ var ErrOtherRepository = errors.New("the policy is for another repository")
 // Match returns nil if the token behind id satisfies p. An error that is not
 // [ErrOtherRepository] names the failed check and may be shown to the caller.
 func (p *Policy) Match(ctx context.Context, id authn.Identity) error {
-	kind, known := providers[p.Provider]
-	if !known || id.Issuer() != p.Issuer {
-		return fmt.Errorf("%w: the issuer or provider differs", ErrOtherRepository)
-	}
-	if err := kind.identify(p, id.Claim); err != nil {
+	if err := p.identify(id); err != nil {
 		return fmt.Errorf("%w: %w", ErrOtherRepository, err)
 	}
-	if err := kind.run(p, id.Claim); err != nil {
+	if err := p.matchSubject(id.Claim); err != nil {
+		return err
+	}
+	if err := providers[p.Provider].run(p, id.Claim); err != nil {
 		return err
 	}
 	if p.Environment != "" && Fold(id.Claim("environment")) != Fold(p.Environment) {
-		return mismatch("environment", p.Environment, id.Claim("environment"))
+		return mismatch("environment", "environment", p.Environment, id.Claim("environment"))
 	}
 	if p.Condition == "" {
 		return nil
@@ -40,41 +39,65 @@ func (p *Policy) Match(ctx context.Context, id authn.Identity) error {
 	}
 	switch holds, err := condition.Holds(ctx, map[string]any{"claims": id.Claims(), "vars": id.Vars()}); {
 	case err != nil:
-		return fmt.Errorf("the policy's condition failed: %w", err)
+		return failure{text: "the policy's condition failed: " + err.Error(), fix: "guard a claim that may be absent with has() in the policy's condition"}
 	case !holds:
-		return errors.New("the policy's condition is false")
+		return failure{text: "the policy's condition is false", fix: "publish from a run for which this holds, or change it: " + p.Condition}
 	}
 	return nil
-}
-
-// Permits reports whether p's keys may do action to the package.
-func (p *Policy) Permits(action, packageID string) bool {
-	return slices.Contains(p.Actions, action) &&
-		slices.ContainsFunc(p.Packages, func(pattern string) bool { return wildcard(Fold(pattern), Fold(packageID)) })
 }
 
 // claims returns the text of a claim, or "".
 type claims func(name string) string
 
-// equal checks pairs of a claim's name and its value, in any letter case.
-func (c claims) equal(pairs ...string) error {
-	for pair := range slices.Chunk(pairs, 2) {
-		if Fold(c(pair[0])) != Fold(pair[1]) {
-			return mismatch(pair[0], pair[1], c(pair[0]))
+// failure is a check that a token did not pass. Its fix is for the operator.
+type failure struct{ text, fix string }
+
+func (f failure) Error() string { return f.text }
+
+// mismatch is the failure of a policy's field against a claim.
+func mismatch(field, claim, want, found string) error {
+	check := field
+	if claim != field {
+		check += " (" + claim + ")"
+	}
+	return failure{
+		text: fmt.Sprintf("%s: the policy wants %q, and the token has %.200q", check, want, found),
+		fix:  fmt.Sprintf("publish from a run whose %s fits, or change the policy's %s", claim, field),
+	}
+}
+
+func (p *Policy) path() string { return p.Owner + "/" + p.Repository }
+
+// identify checks that the token is of p's repository, by its names in any letter case and by its ids.
+func (p *Policy) identify(id authn.Identity) error {
+	kind, known := providers[p.Provider]
+	if !known || id.Issuer() != p.Issuer {
+		return mismatch("issuer", "iss", p.Issuer, id.Issuer())
+	}
+	for _, check := range [...]struct{ field, claim, want string }{
+		{"owner", kind.ownerClaim, p.Owner},
+		{"repository", kind.pathClaim, p.path()},
+		{"ownerId", kind.ownerIDClaim, p.OwnerID},
+		{"repositoryId", kind.repositoryIDClaim, p.RepositoryID},
+	} {
+		if found := id.Claim(check.claim); Fold(found) != Fold(check.want) {
+			return mismatch(check.field, check.claim, check.want, found)
 		}
 	}
 	return nil
 }
 
-func (c claims) subjectStartsWith(prefixes ...string) error {
-	if !slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(Fold(c("sub")), Fold(prefix)) }) {
-		return mismatch("sub", strings.Join(prefixes, "… or ")+"…", c("sub"))
+// matchSubject takes a sub that is the repository, alone or followed by a colon and more.
+func (p *Policy) matchSubject(c claims) error {
+	forms := providers[p.Provider].subjects(p)
+	starts := func(form string) bool { return strings.HasPrefix(Fold(c("sub"))+":", Fold(form)+":") }
+	if p.AnySubject || slices.ContainsFunc(forms, starts) {
+		return nil
 	}
-	return nil
-}
-
-func mismatch(check, want, found string) error {
-	return fmt.Errorf("%s: the policy wants %q, and the token has %.200q", check, want, found)
+	return failure{
+		text: fmt.Sprintf("sub: the policy wants one that starts with %s, and the token has %.200q; a custom template needs anySubject", strings.Join(forms, " or "), c("sub")),
+		fix:  "set anySubject: true in the policy; the repository's names and ids are still checked",
+	}
 }
 
 // matchRef checks the branch or tag. The prefixes are what the provider's ref claim puts before each.
@@ -86,10 +109,10 @@ func (p *Policy) matchRef(c claims, branchPrefix, tagPrefix string) error {
 		return nil
 	}
 	if c("ref_type") != kind {
-		return mismatch(kind+" (ref_type)", kind, c("ref_type"))
+		return mismatch(kind, "ref_type", kind, c("ref_type"))
 	}
 	if c("ref") == "" || !wildcard(pattern, c("ref")) {
-		return mismatch(kind+" (ref)", pattern, c("ref"))
+		return mismatch(kind, "ref", pattern, c("ref"))
 	}
 	return nil
 }

@@ -1,4 +1,4 @@
-// Package trust defines trust policies: which CI workflow may publish which packages for which user.
+// Package trust defines trust policies: which CI workflow may publish which packages.
 package trust
 
 import (
@@ -15,28 +15,30 @@ import (
 	"github.com/claimgate/claimgate/celmap"
 )
 
-// The actions of a policy. Unlist includes relisting.
-const (
-	Push   = "push"
-	Unlist = "unlist"
-)
-
 const (
 	maxFieldBytes = 4096
 	maxPackages   = 200
 )
 
-// Policy is a trust policy, as the admin API shows it and as the store keeps it.
+// Policy is a trust policy, as the configuration declares it, the admin API shows it and the store keeps it.
 type Policy struct {
-	ID       string `json:"id,omitempty"`
-	Username string `json:"username"`
+	ID string `json:"id,omitempty"`
+	// Name is required of a declared policy, and is a label on a stored one.
+	Name string `json:"name,omitempty"`
+	// Declared marks a policy of the configuration, which the admin API cannot change.
+	Declared  bool   `json:"declared,omitempty"`
+	Ecosystem string `json:"ecosystem,omitempty"`
+	// Username is what a NuGet workflow logs in with. npm has none.
+	Username string `json:"username,omitempty"`
 	Provider string `json:"provider"`
-	Issuer   string `json:"issuer"`
+	Issuer   string `json:"issuer,omitempty"`
 
 	Owner        string `json:"owner"`
 	OwnerID      string `json:"ownerId"`
 	Repository   string `json:"repository"`
 	RepositoryID string `json:"repositoryId"`
+	// AnySubject leaves sub unchecked, for a custom template. The names and ids above must still match.
+	AnySubject bool `json:"anySubject,omitempty"`
 
 	Branch           string `json:"branch,omitempty"`
 	Tag              string `json:"tag,omitempty"`
@@ -49,7 +51,7 @@ type Policy struct {
 	Condition string `json:"condition,omitempty"`
 
 	Packages []string  `json:"packages"`
-	Actions  []string  `json:"actions"`
+	Actions  []string  `json:"actions,omitempty"`
 	Created  time.Time `json:"created,omitzero"`
 }
 
@@ -57,32 +59,52 @@ type Policy struct {
 type provider struct {
 	issuer      string
 	owner, name *regexp.Regexp
-	// normalize puts the provider's own fields in the form that match expects.
+	// The claims that hold the owner, OWNER/REPOSITORY, and their ids.
+	ownerClaim, pathClaim, ownerIDClaim, repositoryIDClaim string
+	// normalize puts the provider's own fields in the form that run expects.
 	normalize func(*Policy, *problems)
-	// identify checks that the claims are the repository's; run checks the rest.
-	identify func(*Policy, claims) error
-	run      func(*Policy, claims) error
+	// subjects lists what the provider's own forms of sub start with.
+	subjects func(*Policy) []string
+	// run checks the claims of a token that is known to be the repository's.
+	run func(*Policy, claims) error
+	// propose sets the filters to what the claims have.
+	propose func(*Policy, claims)
 }
 
 var providers = map[string]provider{"github": github, "gitlab": gitlab}
+
+// FieldError is a problem with one field of a policy, named as in JSON.
+type FieldError struct{ Field, Message string }
+
+func (e FieldError) Error() string { return e.Field + ": " + e.Message }
+
+// FieldErrors returns the problems that an error of [Policy.Normalize] holds.
+func FieldErrors(err error) []FieldError {
+	var all []FieldError
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		for _, part := range joined.Unwrap() {
+			all = append(all, FieldErrors(part)...)
+		}
+	} else if problem, ok := errors.AsType[FieldError](err); ok {
+		all = append(all, problem)
+	}
+	return all
+}
 
 type problems []error
 
 func (p *problems) need(ok bool, field, format string, args ...any) {
 	if !ok {
-		*p = append(*p, fmt.Errorf("%s: %s", field, fmt.Sprintf(format, args...)))
+		*p = append(*p, FieldError{field, fmt.Sprintf(format, args...)})
 	}
 }
 
 var (
 	numericID      = regexp.MustCompile(`^[1-9][0-9]{0,19}$`)
-	packageID      = regexp.MustCompile(`^[\pL\p{Nd}\p{Mn}\p{Pc}]+(?:[.-][\pL\p{Nd}\p{Mn}\p{Pc}]+)*$`)
+	nameFormat     = regexp.MustCompile(`^[A-Za-z0-9][\w.-]{0,99}$`)
 	impossibleRef  = regexp.MustCompile(`[ ~^:?\[\\]|\.\.|//|@\{|^/|[/.]$|(^|/)\.|\.lock$`)
 	usernameFormat = regexp.MustCompile(`^[^\pC]{1,256}$`)
 )
-
-// ValidPackageID reports whether NuGet accepts id.
-func ValidPackageID(id string) bool { return len([]rune(id)) <= 100 && packageID.MatchString(id) }
 
 // ValidUsername reports whether a policy could have the name.
 func ValidUsername(name string) bool { return usernameFormat.MatchString(name) }
@@ -92,6 +114,9 @@ func ValidUsername(name string) bool { return usernameFormat.MatchString(name) }
 func (p *Policy) Normalize(issuers []string) error {
 	var errs problems
 	p.trim(&errs)
+	errs.need(!p.Declared, "declared", "the server sets it; leave it out")
+	errs.need(p.Name == "" || nameFormat.MatchString(p.Name), "name", "want up to 100 letters, digits, dots, hyphens and underscores, starting with a letter or digit")
+	p.normalizeGrant(&errs)
 	p.Provider = Fold(p.Provider)
 	kind, known := providers[p.Provider]
 	if !known {
@@ -100,7 +125,6 @@ func (p *Policy) Normalize(issuers []string) error {
 	}
 	p.Issuer = cmp.Or(p.Issuer, kind.issuer)
 	errs.need(slices.Contains(issuers, p.Issuer), "issuer", "%q is not among the configured issuers %q", p.Issuer, issuers)
-	errs.need(ValidUsername(p.Username), "username", "required, with at most 256 printable characters")
 
 	if owner, name, ok := cutLast(p.Repository, "/"); ok && Fold(owner) == Fold(p.Owner) {
 		p.Repository = name
@@ -121,23 +145,12 @@ func (p *Policy) Normalize(issuers []string) error {
 		_, err := p.condition()
 		errs.need(err == nil, "condition", "%v", err)
 	}
-
-	errs.need(len(p.Packages) > 0 && len(p.Packages) <= maxPackages, "packages", `list 1 to %d package ids or patterns; "*" is every package`, maxPackages)
-	for _, pattern := range p.Packages {
-		errs.need(ValidPackageID(strings.ReplaceAll(pattern, "*", "x")), "packages", "no package id can match %.100q", pattern)
-	}
-	if len(p.Actions) == 0 {
-		p.Actions = []string{Push}
-	}
-	for i, action := range p.Actions {
-		p.Actions[i] = Fold(action)
-		errs.need(p.Actions[i] == Push || p.Actions[i] == Unlist, "actions", "%.40q is neither push nor unlist", action)
-	}
 	return errors.Join(errs...)
 }
 
 func (p *Policy) trim(errs *problems) {
 	fields := map[string][]*string{
+		"name": {&p.Name}, "ecosystem": {&p.Ecosystem},
 		"username": {&p.Username}, "provider": {&p.Provider}, "issuer": {&p.Issuer}, "owner": {&p.Owner}, "ownerId": {&p.OwnerID},
 		"repository": {&p.Repository}, "repositoryId": {&p.RepositoryID}, "branch": {&p.Branch}, "tag": {&p.Tag},
 		"environment": {&p.Environment}, "workflow": {&p.Workflow}, "reusableWorkflow": {&p.ReusableWorkflow}, "condition": {&p.Condition},

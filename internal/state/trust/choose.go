@@ -1,0 +1,132 @@
+package trust
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/celmap"
+)
+
+const (
+	stage = "trust"
+	// maxExplained bounds the policies that a refusal's reason and steps name.
+	maxExplained = 10
+)
+
+// Request is what a workflow asks for. Only a question asked offline leaves out what the ecosystem finds policies by.
+type Request struct {
+	Ecosystem, Username, Package string
+	// Action is empty for the purchase of a key.
+	Action string
+}
+
+// NoPolicy is all that a stranger learns: not even whether the user or the package has a policy.
+func (r Request) NoPolicy() string {
+	if ecosystems[r.Ecosystem].byUser {
+		return "no trust policy of this user is for the token's repository"
+	}
+	return "no trust policy for this package is for the token's repository"
+}
+
+// addresses returns nil if p is among the policies that r asks about.
+func (r Request) addresses(p *Policy) error {
+	switch byUser := ecosystems[r.Ecosystem].byUser; {
+	case p.Ecosystem != r.Ecosystem:
+		return failure{"it is for " + p.Ecosystem, "add a policy with ecosystem: " + r.Ecosystem}
+	case byUser && r.Username != "" && Fold(p.Username) != Fold(r.Username):
+		return failure{"it is another user's", "log in with the policy's username, " + p.Username}
+	case !byUser && r.Package != "" && !p.Lists(r.Package):
+		return failure{"it does not list the package", "add " + r.Package + " to the policy's packages"}
+	}
+	return nil
+}
+
+// miss is a policy that did not match.
+type miss struct {
+	policy *Policy
+	err    error
+}
+
+// Choose returns the first of policies that gives the token behind id a key for r, and what that key may do of r.
+// A refusal's Message may be shown to the caller; its Reason may not.
+func Choose(ctx context.Context, policies []Policy, id authn.Identity, r Request, trace *celmap.Trace) (Policy, accesscontrol.Decision) {
+	// The nearer a miss, the likelier its fix: the repository's own policy, its policy for something else, a stranger's.
+	var own, elsewhere, strangers []miss
+	repositoryID := RepositoryID(id)
+	for i := range policies {
+		p := &policies[i]
+		if err := r.addresses(p); err != nil {
+			if p.RepositoryID == repositoryID && p.identify(id) == nil {
+				elsewhere = append(elsewhere, miss{p, err})
+			}
+			continue
+		}
+		switch err := p.Match(ctx, id); {
+		case err == nil:
+			trace.Pass(stage, "%s matches this run of %s", p.Rule(), p.path())
+			return *p, p.Decide(r, trace)
+		case errors.Is(err, ErrOtherRepository):
+			strangers = append(strangers, miss{p, err})
+		default:
+			own = append(own, miss{p, err})
+		}
+	}
+	refusal := accesscontrol.Decision{Rule: "trust policies", Message: r.NoPolicy()}
+	if len(own) > 0 {
+		refusal.Message = own[0].err.Error()
+	}
+	refusal.Reason = explainMisses(slices.Concat(own, elsewhere, strangers), r, trace)
+	return Policy{}, refusal
+}
+
+func explainMisses(misses []miss, r Request, trace *celmap.Trace) (reason string) {
+	if len(misses) == 0 {
+		trace.Fail(stage, "%s", r.NoPolicy())
+		trace.Suggest("add a policy with ecosystem: %s for the token's repository to trustPolicies", r.Ecosystem)
+		return r.NoPolicy()
+	}
+	var reasons []string
+	for _, m := range misses[:min(len(misses), maxExplained)] {
+		reasons = append(reasons, fmt.Sprintf("%s: %v", m.policy.Rule(), m.err))
+		trace.Fail(stage, "%s: %v", m.policy.Rule(), m.err)
+		if failed, ok := errors.AsType[failure](m.err); ok {
+			trace.Suggest("%s: %s", m.policy.Rule(), failed.fix)
+		}
+	}
+	if more := len(misses) - len(reasons); more > 0 {
+		reasons = append(reasons, fmt.Sprintf("%d more do not match", more))
+		trace.Note(stage, "%d more do not match", more)
+	}
+	return strings.Join(reasons, "; ")
+}
+
+// Decide says whether a key of p may do r.
+func (p *Policy) Decide(r Request, trace *celmap.Trace) accesscontrol.Decision {
+	var reason, fix string
+	switch {
+	case r.Action != "" && !p.Allows(r.Action):
+		reason, fix = "the key's trust policy does not allow "+r.Action, "add "+r.Action+" to the policy's actions"
+	case r.Package != "" && !p.Lists(r.Package):
+		reason, fix = "the key's trust policy does not cover the package "+r.Package, "add "+r.Package+" to the policy's packages"
+	default:
+		trace.Pass(stage, "it allows %s of %s", cmp.Or(r.Action, strings.Join(p.Actions, ", ")), cmp.Or(r.Package, "its packages"))
+		return accesscontrol.Decision{Allowed: true, Rule: p.Rule()}
+	}
+	trace.Fail(stage, "%s", reason)
+	trace.Suggest("%s: %s", p.Rule(), fix)
+	return accesscontrol.Decision{Rule: p.Rule(), Reason: reason, Message: reason}
+}
+
+// RepositoryID returns the id by which the policies for a token's repository are found, or "".
+func RepositoryID(id authn.Identity) string {
+	if found := cmp.Or(id.Claim(github.repositoryIDClaim), id.Claim(gitlab.repositoryIDClaim)); numericID.MatchString(found) {
+		return found
+	}
+	return ""
+}

@@ -1,0 +1,147 @@
+package trust
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+const (
+	maxDeclared = 10_000
+	maxWarnings = 20
+
+	declaredPrefix = "declared:"
+)
+
+// IsDeclared reports whether id has the form of a declared policy's.
+func IsDeclared(id string) bool {
+	name, ok := strings.CutPrefix(id, declaredPrefix)
+	return ok && nameFormat.MatchString(name)
+}
+
+// Rule names p in a decision.
+func (p *Policy) Rule() string {
+	if p.Declared {
+		return fmt.Sprintf("trustPolicies[%q]", p.Name)
+	}
+	return "trust policy " + p.ID
+}
+
+// Declared holds the policies of a configuration. It is immutable, and nil has none.
+type Declared struct {
+	policies []Policy
+	byID     map[string]int
+}
+
+// Declare checks the policies under the key trustPolicies, and leaves them as they are. The error joins all problems.
+func Declare(policies []Policy, issuers []string) (*Declared, error) {
+	if len(policies) > maxDeclared {
+		return nil, fmt.Errorf("trustPolicies: more than the limit of %d policies", maxDeclared)
+	}
+	d := &Declared{byID: map[string]int{}}
+	var errs []error
+	for i, p := range policies {
+		p.Packages, p.Actions, p.AllowEvents = slices.Clone(p.Packages), slices.Clone(p.Actions), slices.Clone(p.AllowEvents)
+		found := problems{p.Normalize(issuers)}
+		found.need(p.Name != "", "name", "required; the audit log and the policy's keys know it by its name")
+		found.need(p.ID == "", "id", "only a stored policy has one; leave it out")
+		found.need(p.Created.IsZero(), "created", "only a stored policy has it; leave it out")
+		p.ID, p.Declared = declaredPrefix+p.Name, true
+		first, taken := d.byID[p.ID]
+		found.need(!taken || p.Name == "", "name", "%q is the name of trustPolicies[%d] too", p.Name, first)
+		for _, problem := range FieldErrors(errors.Join(found...)) {
+			errs = append(errs, fmt.Errorf("trustPolicies[%d].%w", i, problem))
+		}
+		d.byID[p.ID] = i
+		d.policies = append(d.policies, p)
+	}
+	if len(errs) > 0 {
+		return nil, errors.Join(errs...)
+	}
+	return d, nil
+}
+
+// All returns the policies in the configuration's order. The caller must not change them.
+func (d *Declared) All() []Policy {
+	if d == nil {
+		return nil
+	}
+	return slices.Clip(d.policies)
+}
+
+// Find returns the policy with the id.
+func (d *Declared) Find(id string) (Policy, bool) {
+	if d != nil {
+		if i, ok := d.byID[id]; ok {
+			return d.policies[i], true
+		}
+	}
+	return Policy{}, false
+}
+
+// Upholds returns nil if the keys that were bought under a declared policy, as it was then, still stand.
+func (d *Declared) Upholds(then *Policy) error {
+	switch now, ok := d.Find(then.ID); {
+	case !ok:
+		return errors.New("the key's trust policy has been removed")
+	case !now.takesRunsOf(then) || !all(then.Packages, now.Lists) || !all(then.Actions, now.Allows):
+		return errors.New("the key's trust policy has been narrowed since the key was issued")
+	}
+	return nil
+}
+
+// takesRunsOf reports whether p is sure to match every token that other does, for the same user.
+func (p *Policy) takesRunsOf(other *Policy) bool {
+	sameOrOpen := func(mine, theirs string) bool { return mine == "" || mine == theirs }
+	// A pattern that matches another's text, stars and all, matches whatever that one does.
+	wider := func(mine, theirs string) bool { return mine == "" || theirs != "" && wildcard(mine, theirs) }
+	// With a reusable workflow, workflow is checked against another claim.
+	sameCaller := p.Workflow == "" || (p.ReusableWorkflow == "") == (other.ReusableWorkflow == "")
+	return p.holder() == other.holder() &&
+		(p.AnySubject || !other.AnySubject) &&
+		wider(p.Branch, other.Branch) && wider(p.Tag, other.Tag) &&
+		sameOrOpen(Fold(p.Environment), Fold(other.Environment)) &&
+		sameOrOpen(Fold(p.Workflow), Fold(other.Workflow)) && sameCaller &&
+		sameOrOpen(p.ReusableWorkflow, other.ReusableWorkflow) &&
+		sameOrOpen(p.Condition, other.Condition) &&
+		all(other.AllowEvents, func(event string) bool { return slices.Contains(p.AllowEvents, event) })
+}
+
+// holder is whose policy it is.
+type holder struct{ ecosystem, username, provider, issuer, path, ownerID, repositoryID string }
+
+func (p *Policy) holder() holder {
+	return holder{p.Ecosystem, Fold(p.Username), p.Provider, p.Issuer, Fold(p.path()), p.OwnerID, p.RepositoryID}
+}
+
+func all(items []string, holds func(string) bool) bool {
+	return !slices.ContainsFunc(items, func(item string) bool { return !holds(item) })
+}
+
+// Warnings describes the policies that do not do what they seem to. served reports whether an ecosystem's door is on.
+func (d *Declared) Warnings(served func(ecosystem string) bool) []string {
+	var warnings []string
+	earlier := map[holder][]*Policy{}
+	for i := range d.All() {
+		if len(warnings) >= maxWarnings {
+			return append(warnings, fmt.Sprintf("trustPolicies: the check stopped at %d warnings", len(warnings)))
+		}
+		p := &d.policies[i]
+		rivals := earlier[p.holder()]
+		earlier[p.holder()] = append(rivals, p)
+		if !served(p.Ecosystem) {
+			warnings = append(warnings, fmt.Sprintf("%s: there is no %s section, so the policy is never used", p.Rule(), p.Ecosystem))
+		} else if at := slices.IndexFunc(rivals, p.hiddenBy); at >= 0 {
+			warnings = append(warnings, fmt.Sprintf("%s: never used, since %s comes first and takes all of its runs; merge the two, or put the narrower one first", p.Rule(), rivals[at].Rule()))
+		}
+		if p.Branch+p.Tag+p.Environment+p.ReusableWorkflow+p.Condition == "" {
+			warnings = append(warnings, p.Rule()+": whoever can push any branch can publish; set branch, tag or environment")
+		}
+	}
+	return warnings
+}
+
+func (p *Policy) hiddenBy(earlier *Policy) bool {
+	return (ecosystems[p.Ecosystem].byUser || all(p.Packages, earlier.Lists)) && earlier.takesRunsOf(p)
+}
