@@ -1,6 +1,7 @@
 // Package store keeps trust policies, key hashes, used token ids and the record
 // of exchanges, in SQLite or PostgreSQL. Both run the same SQL. Times are
-// stored as Unix milliseconds.
+// stored as Unix milliseconds. A string argument may hold any bytes, and comes
+// back as it was; pass text as a string, and []byte only for a binary column.
 package store
 
 import (
@@ -8,11 +9,9 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
 )
 
 // callTimeout bounds every call, the wait for a connection included.
@@ -35,16 +34,8 @@ type Store struct {
 	ready atomic.Bool
 	// writer admits one migration at a time, and on SQLite one write, in order of arrival.
 	writer chan struct{}
-}
-
-// PostgreSQL returns the store at the connection URL.
-func PostgreSQL(address string) (*Store, error) {
-	cfg, err := pgx.ParseConfig(address)
-	if err != nil {
-		// The parser's error quotes the URL, and hides a password only where it can find it.
-		return nil, errors.New("not a usable PostgreSQL URL (postgres://user@host/database?sslmode=verify-full)")
-	}
-	return newStore(stdlib.OpenDB(*cfg), ""), nil
+	// turns maps each lock that this process holds or asks for to a channel that is closed when it is done.
+	turns sync.Map
 }
 
 func newStore(db *sql.DB, path string) *Store {
@@ -56,6 +47,9 @@ func newStore(db *sql.DB, path string) *Store {
 
 // Close releases the connections.
 func (s *Store) Close() error { return s.db.Close() }
+
+// Shared reports whether replicas on other machines can use the store too.
+func (s *Store) Shared() bool { return s.path == "" }
 
 // Prepare connects and migrates now instead of on first use.
 func (s *Store) Prepare(ctx context.Context) error {

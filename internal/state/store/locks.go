@@ -1,0 +1,184 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"database/sql"
+	"errors"
+	"fmt"
+	mathrand "math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+)
+
+// lockTables is part of schema 2.
+var lockTables = []string{`CREATE TABLE IF NOT EXISTS locks (id TEXT PRIMARY KEY, holder TEXT NOT NULL, expires_at BIGINT NOT NULL)`}
+
+func init() { migrations[1] = append(migrations[1], lockTables...) }
+
+// A lock is a row with a lease, by the database's clock. So it occupies no
+// connection, at a pooler either, and outlasts a restart of the database.
+const (
+	leaseTime = 15 * time.Second
+	// leaseTrust is how long a holder relies on a lease. The rest is for its work to stop.
+	leaseTrust   = 10 * time.Second
+	leaseRenewal = 2 * time.Second
+	maxLockPause = 200 * time.Millisecond
+)
+
+// ErrLockLost is the cause with which a lock's context ends if the lease could not be renewed.
+var ErrLockLost = errors.New("the lock could not be renewed in the store")
+
+// Lock waits until it has all the names, of which no other caller on any
+// replica then has one until unlock. It gives up when ctx ends or the store fails.
+//
+// Work under held: it ends with ctx, and also with [ErrLockLost] before anyone
+// else can get the lock. The locks of a killed process are free after 15 seconds.
+// Locks are not reentrant; callers that nest them must agree on an order.
+func (s *Store) Lock(ctx context.Context, names ...string) (held context.Context, unlock func(), err error) {
+	l := &lease{store: s, holder: rand.Text()}
+	for _, name := range names {
+		l.ids = append(l.ids, fmt.Sprintf("%x", sha256.Sum256([]byte(name))))
+	}
+	slices.Sort(l.ids) // so that two callers cannot wait for each other
+	l.ids = slices.Compact(l.ids)
+
+	leave, err := s.awaitTurn(ctx, l.ids)
+	if err != nil {
+		return nil, nil, fmt.Errorf("waiting for a lock: %w", err)
+	}
+	since, err := l.acquire(ctx)
+	if err != nil {
+		leave()
+		return nil, nil, fmt.Errorf("waiting for a lock: %w", err)
+	}
+	held, lose := context.WithCancelCause(ctx)
+	renewing, stop := context.WithCancel(context.WithoutCancel(ctx))
+	go l.keep(renewing, since, lose)
+	return held, sync.OnceFunc(func() {
+		lose(nil)
+		stop()
+		_ = l.release(context.WithoutCancel(ctx)) // or else the lease runs out
+		leave()
+	}), nil
+}
+
+// awaitTurn lets only one of this process's callers at a time ask the database for a lock.
+func (s *Store) awaitTurn(ctx context.Context, ids []string) (leave func(), err error) {
+	done := make(chan struct{})
+	leave = func() {
+		for _, id := range ids {
+			s.turns.CompareAndDelete(id, done)
+		}
+		close(done)
+	}
+	for i := 0; i < len(ids); {
+		other, taken := s.turns.LoadOrStore(ids[i], done)
+		if !taken {
+			i++
+			continue
+		}
+		select {
+		case <-other.(chan struct{}):
+		case <-ctx.Done():
+			leave()
+			return nil, ctx.Err()
+		}
+	}
+	return leave, nil
+}
+
+type lease struct {
+	store  *Store
+	holder string
+	ids    []string
+}
+
+// acquire returns a time before the lease began.
+func (l *lease) acquire(ctx context.Context) (time.Time, error) {
+	rows := make([]string, len(l.ids))
+	args := []any{l.holder}
+	for i, id := range l.ids {
+		rows[i] = fmt.Sprintf("($%d, $1, %s)", i+2, l.store.clock(leaseTime))
+		args = append(args, id)
+	}
+	insert := `INSERT INTO locks (id, holder, expires_at) VALUES ` + strings.Join(rows, ", ") + ` ON CONFLICT DO NOTHING`
+	// A statement that was cut off might leave rows that nobody frees.
+	whole := context.WithoutCancel(ctx)
+	for pause := 4 * time.Millisecond; ; pause = min(2*pause, maxLockPause) {
+		since := time.Now()
+		got, err := l.store.execute(whole, insert, args...)
+		if err != nil || got == len(l.ids) {
+			return since, err
+		}
+		if _, err := l.store.execute(whole, `DELETE FROM locks WHERE holder = $1 OR expires_at < `+l.store.clock(0), l.holder); err != nil {
+			return since, err
+		}
+		select {
+		case <-time.After(pause/2 + mathrand.N(pause/2)): //nolint:gosec // only to part rivals
+		case <-ctx.Done():
+			return since, ctx.Err()
+		}
+	}
+}
+
+// keep renews the lease until ctx ends, and calls lose when it can no longer be relied on.
+func (l *lease) keep(ctx context.Context, since time.Time, lose context.CancelCauseFunc) {
+	doubt := time.AfterFunc(time.Until(since.Add(leaseTrust)), func() { lose(ErrLockLost) })
+	defer doubt.Stop()
+	for {
+		select {
+		case <-time.After(leaseRenewal):
+		case <-ctx.Done():
+			return
+		}
+		since = time.Now()
+		kept, err := l.store.execute(ctx, `UPDATE locks SET expires_at = `+l.store.clock(leaseTime)+` WHERE holder = $1`, l.holder)
+		switch {
+		case err != nil: // the store may be back in time
+		case kept == len(l.ids):
+			doubt.Reset(time.Until(since.Add(leaseTrust)))
+		default:
+			lose(ErrLockLost)
+			return
+		}
+	}
+}
+
+func (l *lease) release(ctx context.Context) error {
+	_, err := l.store.execute(ctx, `DELETE FROM locks WHERE holder = $1`, l.holder)
+	return err
+}
+
+// clock returns SQL for the database's time after the offset.
+func (s *Store) clock(offset time.Duration) string {
+	seconds := `unixepoch('subsec')`
+	if s.Shared() {
+		seconds = `EXTRACT(EPOCH FROM clock_timestamp())`
+	}
+	return fmt.Sprintf(`CAST(%s * 1000 + %d AS BIGINT)`, seconds, offset.Milliseconds())
+}
+
+// execute runs one statement and counts the rows that it touched. On PostgreSQL
+// it opens no transaction, in which a dying replica could leave rows locked.
+func (s *Store) execute(ctx context.Context, statement string, args ...any) (int, error) {
+	var result sql.Result
+	err := s.read(ctx, func(ctx context.Context) error {
+		run := func() (err error) {
+			result, err = s.db.ExecContext(ctx, statement, args...)
+			return err
+		}
+		if s.Shared() {
+			return run()
+		}
+		return s.alone(ctx, run)
+	})
+	if err != nil {
+		return 0, err
+	}
+	rows, err := result.RowsAffected()
+	return int(rows), err
+}

@@ -1,0 +1,131 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+)
+
+// PostgreSQL returns the store at the connection URL. It keeps nothing in a
+// session, so the URL may be that of a pooler in transaction mode.
+func PostgreSQL(address string) (*Store, error) {
+	cfg, err := pgx.ParseConfig(address)
+	if err != nil {
+		// The parser's error quotes the URL, and hides a password only where it can find it.
+		return nil, errors.New("not a usable PostgreSQL URL (postgres://user@host/database?sslmode=verify-full)")
+	}
+	if !strings.Contains(address, "default_query_exec_mode") {
+		cfg.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe // pgx's default names its statements
+	}
+	return newStore(sql.OpenDB(connector{stdlib.GetConnector(*cfg)}), ""), nil
+}
+
+// connector makes connections that take any string as text, as SQLite's do.
+type connector struct{ driver.Connector }
+
+func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
+	conn, err := c.Connector.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return connection{conn.(*stdlib.Conn)}, nil
+}
+
+type connection struct{ *stdlib.Conn }
+
+func (connection) CheckNamedValue(arg *driver.NamedValue) error {
+	// What database/sql cannot convert is left for pgx.
+	if value, err := driver.DefaultParameterConverter.ConvertValue(arg.Value); err == nil {
+		if text, ok := value.(string); ok {
+			arg.Value = escapeText(text)
+		}
+	}
+	return nil
+}
+
+func (c connection) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	rows, err := c.Conn.QueryContext(ctx, query, args)
+	if err != nil {
+		return nil, err
+	}
+	return textRows{rows}, nil
+}
+
+// PrepareContext prepares nothing on the server, where the statement would outlive its transaction.
+func (c connection) PrepareContext(_ context.Context, query string) (driver.Stmt, error) {
+	return unprepared{c, query}, nil
+}
+
+type unprepared struct {
+	conn  connection
+	query string
+}
+
+func (unprepared) Close() error                               { return nil }
+func (unprepared) NumInput() int                              { return -1 }
+func (unprepared) Exec([]driver.Value) (driver.Result, error) { return nil, errors.ErrUnsupported }
+func (unprepared) Query([]driver.Value) (driver.Rows, error)  { return nil, errors.ErrUnsupported }
+
+func (u unprepared) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
+	return u.conn.ExecContext(ctx, u.query, args)
+}
+
+func (u unprepared) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
+	return u.conn.QueryContext(ctx, u.query, args)
+}
+
+type textRows struct{ driver.Rows }
+
+func (r textRows) Next(row []driver.Value) error {
+	if err := r.Rows.Next(row); err != nil {
+		return err
+	}
+	for i, value := range row {
+		if text, ok := value.(string); ok && strings.Contains(text, escapeMark) {
+			row[i] = escapedByte.ReplaceAllStringFunc(text, unescapeByte)
+		}
+	}
+	return nil
+}
+
+// escapeMark is a noncharacter, which Unicode sets aside for a program's own use.
+const escapeMark = "\uFDD0"
+
+var escapedByte = regexp.MustCompile(escapeMark + "(?:00|[89a-f][0-9a-f])")
+
+// escapeText writes each byte that PostgreSQL refuses in text, a NUL or one that
+// is not UTF-8, as escapeMark and two hex digits. The mark's own bytes are written
+// so too, and so no two strings are stored alike.
+func escapeText(text string) string {
+	if utf8.ValidString(text) && !strings.Contains(text, "\x00") && !strings.Contains(text, escapeMark) {
+		return text
+	}
+	var out strings.Builder
+	for text != "" {
+		_, size := utf8.DecodeRuneInString(text)
+		char := text[:size]
+		text = text[size:]
+		if char != "\x00" && char != escapeMark && utf8.ValidString(char) {
+			out.WriteString(char)
+			continue
+		}
+		for _, b := range []byte(char) {
+			fmt.Fprintf(&out, "%s%02x", escapeMark, b)
+		}
+	}
+	return out.String()
+}
+
+func unescapeByte(escape string) string {
+	b, _ := strconv.ParseUint(escape[len(escapeMark):], 16, 8) // escapedByte matched the digits
+	return string([]byte{byte(b)})
+}
