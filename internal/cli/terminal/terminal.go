@@ -7,8 +7,6 @@ import (
 	"io"
 	"os"
 	"strings"
-	"unicode"
-	"unicode/utf16"
 
 	"golang.org/x/term"
 
@@ -16,19 +14,7 @@ import (
 )
 
 // Safe returns text on one line, with credentials removed and with control and other invisible characters escaped.
-func Safe(text string) string {
-	var out strings.Builder
-	for _, r := range string(logging.Redact([]byte(text))) {
-		if unicode.IsPrint(r) {
-			out.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(&out, `\u%04x`, unit) // JSON's form, so that JSON stays valid
-		}
-	}
-	return out.String()
-}
+func Safe(text string) string { return logging.Escape(string(logging.Redact([]byte(text)))) }
 
 // WriteJSON writes value as indented JSON whose lines are [Safe].
 func WriteJSON(w io.Writer, value any) error {
