@@ -113,7 +113,10 @@ func TestEvaluationFollowsContext(t *testing.T) {
 func TestUnknownCannotBeTalkedAround(t *testing.T) {
 	for expression, want := range map[string]bool{
 		"r.tag != 'x'": false, "!has(r.tag)": false, "r.?tag.orValue('') != 'x'": false, "!(r.tag in ['x'])": false,
-		"r.exists(k, r[k] == 'x') == false": false, "r.known || r.tag != 'x'": true,
+		"r.exists(k, r[k] == 'x') == false": false, "r.?tag != optional.of('x')": false, "[r.?tag] != []": false, "r != {'known': true, 'tag': 'x'}": false,
+		"r.known || r.tag != 'x'": true, "r.tag != 'x' || r.known": true, "!(r.tag == 'x' && !r.known)": true, "r.known ? r.tag == 'x' || true : false": true,
+		"r.tag == 'x' || r.absent": false, "!(r.tag == 'x' || r.absent)": false, "dyn(r)": false,
+		"r.tag == 'x' || " + strings.Repeat("lists.range(9000).exists(i, i < 0) || ", 20) + "true": false,
 	} {
 		got, _ := Must(celmap.CompileCondition(expression, "r")).Holds(t.Context(), map[string]any{"r": map[string]any{"known": true, "tag": celmap.Unknown("unseen")}})
 		Equal(t, expression, got, want)

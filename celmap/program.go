@@ -11,6 +11,7 @@ import (
 	"github.com/google/cel-go/cel"
 	"github.com/google/cel-go/common/types"
 	"github.com/google/cel-go/common/types/ref"
+	"github.com/google/cel-go/common/types/traits"
 	"github.com/google/cel-go/ext"
 	"github.com/google/cel-go/interpreter"
 )
@@ -36,6 +37,7 @@ func newEnvironment(inputs []string) (*cel.Env, error) {
 		cel.DefaultUTCTimeZone(true),
 		cel.ASTValidators(cel.ValidateRegexLiterals(), cel.ValidateDurationLiterals(), cel.ValidateTimestampLiterals()),
 		ext.Strings(), ext.Sets(), ext.Lists(ext.ListsMaxRangeSize(costLimit)), ext.Encoders(), ext.Regex(), ext.Network(),
+		stopAtUnknowns,
 	}
 	for _, name := range inputs {
 		options = append(options, cel.Variable(name, cel.MapType(cel.StringType, cel.DynType)))
@@ -47,6 +49,10 @@ type program struct {
 	source string
 	cel    cel.Program
 }
+
+var programOptions = []cel.ProgramOption{cel.CostLimit(costLimit), cel.InterruptCheckFrequency(interruptEvery), cel.EvalOptions(cel.OptOptimize)}
+
+var errCost = fmt.Errorf("over the CEL cost limit of %d", costLimit)
 
 // compile builds source over inputs, each a map with string keys. If results
 // is not empty, the expression must be able to give one of those types.
@@ -69,7 +75,7 @@ func compile(source string, inputs []string, results []*cel.Type) (*program, err
 	if got := ast.OutputType(); !mayGive(got, results) {
 		return nil, fmt.Errorf("at 1:1: the expression gives %s, want %s", got, results[0])
 	}
-	prg, err := env.Program(ast, cel.CostLimit(costLimit), cel.InterruptCheckFrequency(interruptEvery), cel.EvalOptions(cel.OptOptimize))
+	prg, err := env.Program(ast, programOptions...)
 	if err != nil {
 		return nil, err
 	}
@@ -85,50 +91,39 @@ func mayGive(got *cel.Type, results []*cel.Type) bool {
 }
 
 func (p *program) eval(ctx context.Context, input any) (ref.Val, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	val, _, err := p.cel.ContextEval(ctx, input)
-	if cancelled, ok := errors.AsType[interpreter.EvalCancelledError](err); ok && cancelled.Cause == interpreter.CostLimitExceeded {
-		return nil, fmt.Errorf("over the CEL cost limit of %d", costLimit)
-	}
+	val, _, err := evaluate(ctx, p.cel, input)
 	return val, err
 }
 
+func evaluate(ctx context.Context, prg cel.Program, input any) (ref.Val, *cel.EvalDetails, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, nil, err
+	}
+	val, details, err := prg.ContextEval(ctx, input)
+	if cancelled, ok := errors.AsType[interpreter.EvalCancelledError](err); ok {
+		switch cancelled.Cause {
+		case interpreter.CostLimitExceeded:
+			err = errCost
+		case unknownRead:
+			err = &unknown{cancelled.Message}
+		}
+	}
+	return val, details, err
+}
+
 func (p *program) test(ctx context.Context, input any) (bool, error) {
-	val, err := p.eval(ctx, input)
+	return truth(p.eval(ctx, input))
+}
+
+func truth(val ref.Val, err error) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	result, ok := val.(types.Bool)
-	if !ok {
-		return false, fmt.Errorf("want true or false, got %s", describe(toGo(val)))
+	switch v := val.(type) {
+	case types.Bool:
+		return bool(v), nil
+	case traits.Mapper, traits.Lister: // it may hold an unknown, which only an evaluation may read
+		return false, fmt.Errorf("want true or false, got a %s", val.Type().TypeName())
 	}
-	return bool(result), nil
+	return false, fmt.Errorf("want true or false, got %s", describe(toGo(val)))
 }
-
-// Condition is a compiled expression that is true or false. It is safe for concurrent use.
-type Condition struct{ program *program }
-
-// CompileCondition compiles expression in the environment of mappings, but
-// with the named inputs in scope. Each input is a map with string keys.
-func CompileCondition(expression string, inputs ...string) (*Condition, error) {
-	p, err := compile(expression, inputs, []*cel.Type{cel.BoolType})
-	if err != nil {
-		return nil, err
-	}
-	return &Condition{p}, nil
-}
-
-// Holds evaluates the condition with a value for each input. With an error it is false.
-func (c *Condition) Holds(ctx context.Context, inputs map[string]any) (bool, error) {
-	return c.program.test(ctx, inputs)
-}
-
-// String returns the expression.
-func (c *Condition) String() string { return c.program.source }
-
-// Unknown returns a value for a field that exists but cannot be known. A
-// condition whose result depends on it fails with reason; unlike with an
-// absent field, has() cannot turn that into a pass. Use it for one evaluation.
-func Unknown(reason string) any { return types.NewErrFromString(reason) }
