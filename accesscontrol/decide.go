@@ -108,7 +108,7 @@ func (d *deciding) decide(ctx context.Context) Decision {
 	}
 
 	var buf [4]*entry
-	winners := p.index.winners(buf[:0], d.id, r.Repository)
+	winners := p.index.winners(buf[:0], values{id: d.id}, r.Repository)
 	if d.trace != nil {
 		d.explainPatterns(winners)
 	}

@@ -25,17 +25,23 @@ func (d *deciding) explainPatterns(winners []*entry) {
 			d.trace.Pass("pattern", "%q matches %q and is tied: each of %d patterns must allow", e.glob, repository, len(winners))
 		}
 	}
-	d.policy.index.candidates(repository, func(e *entry) {
-		switch _, filled := e.expand(d.id); {
-		case !filled:
-			d.trace.Note("pattern", "%q matches nothing: a placeholder's value is absent or is no repository path", e.glob)
-		case !slices.Contains(winners, e) && e.matches(d.id, repository):
-			d.trace.Note("pattern", "%q matches too, but is shadowed", e.glob)
-			if quiet := (deciding{policy: d.policy, id: d.id, request: d.request}); quiet.wouldGrant(e) {
-				d.trace.Suggest("only the longest pattern applies, so the grant in %q does not count here; repeat it under %q", e.glob, winners[0].glob)
+	v := values{id: d.id}
+	for _, e := range d.policy.index.near(repository) {
+		if e.matches(v, repository) {
+			if e.compare(&winners[0].pattern) < 0 {
+				d.explainShadowed(e, winners[0])
 			}
+		} else if i := slices.IndexFunc(e.placeholders, func(name string) bool { return !ValidRepository(v.of(name)) }); i >= 0 {
+			d.trace.Note("pattern", "in %q, ${%s} matches nothing: the placeholder's value is absent or is no repository path", e.glob, e.placeholders[i])
 		}
-	})
+	}
+}
+
+func (d *deciding) explainShadowed(e, winner *entry) {
+	d.trace.Note("pattern", "%q matches too, but is shadowed", e.glob)
+	if d.wouldGrant(e) {
+		d.trace.Suggest("only the longest pattern applies, so the grant in %q does not count here; repeat it under %q", e.glob, winner.glob)
+	}
 }
 
 // wouldGrant reports whether e names the caller for the action, conditions aside.

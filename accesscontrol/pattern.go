@@ -41,84 +41,125 @@ func ValidRepository(name string) bool {
 // pattern is a compiled repository glob.
 type pattern struct {
 	glob string
-	// prefix is what every matching name starts with.
-	prefix string
-	// subtree marks the commonest form, prefix/**, which needs no glob matcher.
+	// shape is the glob with a hole for each placeholder. A placeholder so ranks as one
+	// literal character, whatever its value, and a token cannot change which rule wins.
+	shape string
+	// subtree marks the commonest form, name/**, which needs no glob matcher.
 	subtree bool
-	// texts holds the glob around its placeholders, and variables their names; "" is the username.
-	texts, variables  []string
-	length, wildcards int
+	// placeholders holds "username" or "vars.NAME" for each hole.
+	placeholders []string
+	wildcards    int
 }
 
-var (
-	placeholder = regexp.MustCompile(`\$\{(?:username|vars\.([A-Za-z_][A-Za-z0-9_-]*))\}`)
-	// globToken finds escapes and wildcards; a set of alternatives counts by its opening brace.
-	globToken = regexp.MustCompile(`\\.|\*+|\?|\[(?:\\.|[^\]])*\]|\{`)
+const (
+	// hole is in no repository name, and means nothing to the glob matcher.
+	hole    = "\x00"
+	special = `*?[{\` + hole
 )
 
+var placeholder = regexp.MustCompile(`\$\{(username|vars\.[A-Za-z_][A-Za-z0-9_-]*)\}`)
+
 func compilePattern(glob string) (pattern, error) {
-	p := pattern{glob: glob, texts: placeholder.Split(glob, -1)}
-	for _, match := range placeholder.FindAllStringSubmatch(glob, -1) {
-		p.variables = append(p.variables, match[1])
+	// A NUL as written is no hole, and matches as little as any control character.
+	p := pattern{glob: glob, shape: strings.ReplaceAll(glob, hole, "\x01")}
+	if strings.Contains(glob, "${") {
+		p.shape = placeholder.ReplaceAllStringFunc(p.shape, func(text string) string {
+			p.placeholders = append(p.placeholders, text[len("${"):len(text)-len("}")])
+			return hole
+		})
 	}
-	// A placeholder ranks as one literal character, whatever its value, so that a token cannot change which rule wins.
-	shape := strings.Join(p.texts, "\x00")
 	switch {
 	case glob == "":
 		return p, errors.New("the pattern is empty")
-	case strings.Contains(shape, "${"):
+	case strings.Contains(p.shape, "${"):
 		return p, errors.New("unknown placeholder: write ${username} or ${vars.NAME}")
-	case !doublestar.ValidatePattern(shape):
+	case !doublestar.ValidatePattern(p.shape):
 		return p, errors.New("not a valid glob: a [, { or \\ is unfinished")
 	}
-	p.length = len(shape)
-	for _, token := range globToken.FindAllString(shape, -1) {
-		if strings.Contains(token, "\x00") {
+	for rest := p.shape; rest != ""; {
+		token := nextToken(rest)
+		if token != hole && strings.Contains(token, hole) {
 			return p, errors.New("a placeholder may not stand in [...] or after a backslash")
 		}
-		if token[0] != '\\' {
+		if strings.ContainsAny(token[:1], "*?[{") {
 			p.wildcards++
 		}
+		rest = rest[len(token):]
 	}
-	p.prefix = shape
-	if i := strings.IndexAny(shape, "*?[{\\\x00"); i >= 0 {
-		p.prefix = strings.TrimSuffix(shape[:i], "/") // a/** also matches a
-		p.subtree = shape == p.prefix+"/**" && ValidRepository(p.prefix)
-	}
+	root, isTree := strings.CutSuffix(p.shape, "/**")
+	p.subtree = isTree && ValidRepository(root)
 	return p, nil
+}
+
+// nextToken returns the start of a shape: a run of stars, ?, a class, {, an escape, a hole, or a run of other text.
+func nextToken(shape string) string {
+	switch shape[0] {
+	case '*':
+		return shape[:len(shape)-len(strings.TrimLeft(shape, "*"))]
+	case '\\':
+		return shape[:min(2, len(shape))]
+	case '[':
+		i := 1
+		if strings.HasPrefix(shape, "[!") || strings.HasPrefix(shape, "[^") {
+			i++
+		}
+		for first := i; i < len(shape) && (shape[i] != ']' || i == first); i++ {
+			if shape[i] == '\\' {
+				i++
+			}
+		}
+		return shape[:min(i+1, len(shape))]
+	}
+	if i := strings.IndexAny(shape, special); i >= 0 {
+		return shape[:max(i, 1)]
+	}
+	return shape
 }
 
 // compare is positive if p takes precedence over other, and zero for a tie.
 func (p *pattern) compare(other *pattern) int {
-	return cmp.Or(cmp.Compare(p.length, other.length), cmp.Compare(other.wildcards, p.wildcards))
+	return cmp.Or(cmp.Compare(len(p.shape), len(other.shape)), cmp.Compare(other.wildcards, p.wildcards))
 }
 
-func (p *pattern) matches(id authn.Identity, repository string) bool {
+// values fills placeholders, from an identity or else from a map.
+type values struct {
+	id    authn.Identity
+	given map[string]string
+}
+
+func (v values) of(placeholder string) string {
+	if v.given != nil {
+		return v.given[placeholder]
+	}
+	if name, ok := strings.CutPrefix(placeholder, "vars."); ok {
+		return v.id.Var(name)
+	}
+	return v.id.Username()
+}
+
+func (p *pattern) matches(v values, repository string) bool {
 	if p.subtree {
-		rest, ok := strings.CutPrefix(repository, p.prefix)
+		rest, ok := strings.CutPrefix(repository, p.shape[:len(p.shape)-len("/**")])
 		return ok && (rest == "" || rest[0] == '/')
 	}
-	glob, ok := p.expand(id)
-	return ok && doublestar.MatchUnvalidated(glob, repository)
+	return doublestar.MatchUnvalidated(p.expand(v), repository)
 }
 
-// expand fills in the placeholders. A repository name has no glob syntax in it, so it needs no escaping.
-func (p *pattern) expand(id authn.Identity) (string, bool) {
-	if len(p.variables) == 0 {
-		return p.glob, true
+// expand fills in the placeholders. A repository name has no glob syntax in it, so it needs no
+// escaping. Any other value leaves the hole, which fails the alternative that it stands in and no other.
+func (p *pattern) expand(v values) string {
+	if len(p.placeholders) == 0 {
+		return p.glob
 	}
-	var glob strings.Builder
-	glob.WriteString(p.texts[0])
-	for i, variable := range p.variables {
-		value := id.Username()
-		if variable != "" {
-			value = id.Var(variable)
-		}
+	var buf [128]byte
+	glob, rest := buf[:0], p.shape
+	for _, placeholder := range p.placeholders {
+		value := v.of(placeholder)
 		if !ValidRepository(value) {
-			return "", false
+			value = hole
 		}
-		glob.WriteString(value)
-		glob.WriteString(p.texts[i+1])
+		text, after, _ := strings.Cut(rest, hole)
+		glob, rest = append(append(glob, text...), value...), after
 	}
-	return glob.String(), true
+	return string(append(glob, rest...))
 }

@@ -15,6 +15,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/celmap"
@@ -23,6 +24,7 @@ import (
 // Policy is a compiled [Config]. It is immutable and safe for concurrent use.
 // The zero Policy denies everything.
 type Policy struct {
+	entries      []*entry // in order of precedence
 	index        node
 	admin        *rule
 	staticGroups map[string][]string // by username
@@ -38,6 +40,14 @@ type entry struct {
 	rules                      []rule
 	defaults, anonymous        actionSet
 	defaultPath, anonymousPath string
+}
+
+// order sorts by precedence, the highest first, and ties by their globs.
+func (e *entry) order(other *entry) int {
+	if order := other.compare(&e.pattern); order != 0 {
+		return order
+	}
+	return strings.Compare(e.glob, other.glob)
 }
 
 type rule struct {
@@ -56,9 +66,14 @@ type condition struct {
 // AllowAuthenticated returns the policy that lets every authenticated identity do everything.
 func AllowAuthenticated() *Policy { return &Policy{open: true} }
 
-// Compile checks every glob, action and condition. The error joins all
-// problems, each with its field path.
+const maxPatterns = 200_000
+
+// Compile checks every glob, action and condition, of at most 200,000 patterns.
+// The error joins all problems, each with its field path.
 func Compile(cfg Config) (*Policy, error) {
+	if n := len(cfg.Repositories); n > maxPatterns {
+		return nil, fmt.Errorf("repositories: %d patterns are more than the limit of %d; let one with a placeholder, such as teams/${vars.team}/**, stand for many", n, maxPatterns)
+	}
 	var c compiler
 	p := &Policy{
 		staticGroups: map[string][]string{},
@@ -67,7 +82,7 @@ func Compile(cfg Config) (*Policy, error) {
 	for _, glob := range slices.Sorted(maps.Keys(cfg.Repositories)) {
 		e := c.entry(glob, cfg.Repositories[glob])
 		p.anonymous = p.anonymous || e.anonymous != 0
-		p.index.insert(e)
+		p.entries = append(p.entries, e)
 	}
 	if cfg.AdminPolicy != nil {
 		p.admin = new(c.rule("adminPolicy", *cfg.AdminPolicy))
@@ -81,6 +96,7 @@ func Compile(cfg Config) (*Policy, error) {
 	if len(c.errs) > 0 {
 		return nil, errors.Join(c.errs...)
 	}
+	p.index.add(p.entries)
 	return p, nil
 }
 
@@ -142,6 +158,20 @@ func (c *compiler) actions(path string, list []Action) (set actionSet) {
 
 // AdmitsAnonymous reports whether any pattern allows anything to a caller without a credential.
 func (p *Policy) AdmitsAnonymous() bool { return p.anonymous }
+
+// Patterns returns the patterns that decide for repository: none, one, or
+// several that are tied. placeholders holds a caller's values under the names
+// "username" and "vars.NAME".
+func (p *Policy) Patterns(repository string, placeholders map[string]string) []string {
+	if !ValidRepository(repository) {
+		return nil
+	}
+	var globs []string
+	for _, e := range p.index.winners(nil, values{given: placeholders}, repository) {
+		globs = append(globs, e.glob)
+	}
+	return globs
+}
 
 // Groups returns the groups of id: those from its token, then the static ones.
 func (p *Policy) Groups(id authn.Identity) []string {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -54,6 +55,7 @@ func TestPrecedence(t *testing.T) {
 		"x/*/z": {"defaultPolicy": ["read", "create"]}, "x/y/*": {"defaultPolicy": ["create", "update"]},
 		"teams/${vars.team}/**": {"defaultPolicy": ["create"]}, "teams/a/hr": {},
 		"teams/*/**": {"defaultPolicy": ["read"]}, "teams/*/lock": {},
+		"{${vars.team},shared}/prod/**": {"defaultPolicy": ["delete"]},
 		"home/${username}": {"defaultPolicy": ["update"]}}}`)
 	alice, anonymous := user("alice", "a"), authn.Identity{}
 	for _, c := range []struct {
@@ -68,6 +70,7 @@ func TestPrecedence(t *testing.T) {
 		{user("u", "a/b"), "teams/a/b/x", "c"}, {user("u", "a-very-long-name"), "teams/a-very-long-name/lock", ""},
 		{user("u", "*"), "teams/b/x", "r"}, {user("u", "{a,b}"), "teams/b/x", "r"}, {user("u", ""), "teams/x", "r"}, {user("u", nil), "teams/null/x", "r"},
 		{alice, "home/alice", "u"}, {user("al*", ""), "home/alice", "r"},
+		{user("u", "red"), "red/prod", "d"}, {user("u", "Red"), "red/prod", "r"}, {user("u", "Red"), "shared/prod", "d"}, {user("u", nil), "shared/prod/x", "d"},
 		{alice, "app/../secret", ""}, {alice, "", ""},
 	} {
 		Equal(t, c.id.Username()+" on "+c.repository, letters(policy, c.id, c.repository), c.want)
@@ -100,7 +103,8 @@ func TestConditions(t *testing.T) {
 	request.Reference = "sha256:abc"
 	Equal(t, "digest", decide("[req.referenceType, req.tag, req.digest] == ['digest', '', 'sha256:abc']", request).Allowed, true)
 	request.Unseen = ac.UnseenReference
-	for expression, reason := range map[string]string{"false": "is false", "req.claims.absent != 'x'": "no such key", "req.tag != 'latest'": "cannot be known"} {
+	for expression, reason := range map[string]string{"false": "is false", "req.claims.absent != 'x'": "no such key",
+		"req.tag != 'latest'": "cannot be known", "req.?tag != optional.of('stable')": "cannot be known"} {
 		got := decide(expression, request)
 		Equal(t, expression, []any{got.Allowed, got.Message, got.Rule}, []any{false, "no", `repositories["**"].policies[0].conditions[1]`})
 		Contains(t, got.Reason, reason)
@@ -111,11 +115,21 @@ func TestCompileReportsEveryProblem(t *testing.T) {
 	_, err := ac.Compile(ac.Config{
 		AdminPolicy: &ac.Rule{Actions: []ac.Action{"push"}, Conditions: []ac.Condition{{Expression: "req.tag =="}}},
 		Repositories: map[string]ac.Repository{
-			"a[": {DefaultPolicy: []ac.Action{"raed"}}, "${var.x}": {}, "[${username}]": {}, "": {},
+			"a[": {DefaultPolicy: []ac.Action{"raed"}}, "${var.x}": {}, "[${username}]": {}, "[]${username}]": {}, "": {},
 		},
 	})
 	ErrorWith(t, err, `repositories["a["]: not a valid glob`, `defaultPolicy[0]: unknown action "raed"; did you mean "read"`, "unknown placeholder",
-		"may not stand in", "empty", `adminPolicy.actions[0]: unknown action "push"; did you mean "create" and "update"`, "adminPolicy.conditions[0].expression: at 1:11")
+		`"[${username}]"]: a placeholder may not stand in`, `"[]${username}]"]: a placeholder may not stand in`, "empty",
+		`adminPolicy.actions[0]: unknown action "push"; did you mean "create" and "update"`, "adminPolicy.conditions[0].expression: at 1:11")
+}
+
+func TestPatternsAreLimited(t *testing.T) {
+	cfg := ac.Config{Repositories: map[string]ac.Repository{}}
+	for i := range 200_001 {
+		cfg.Repositories[strconv.Itoa(i)] = ac.Repository{}
+	}
+	_, err := ac.Compile(cfg)
+	ErrorWith(t, err, "200001 patterns are more than the limit of 200000")
 }
 
 func TestExplainSuggestsAFix(t *testing.T) {

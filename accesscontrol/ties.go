@@ -9,22 +9,33 @@ import (
 )
 
 // Ties returns the pairs of patterns that have equal precedence and may match
-// the same repository, where both must then allow. It errs towards reporting a pair.
+// the same repository, where both must then allow. It errs towards reporting a
+// pair, so its work and its result can grow with the square of the patterns.
+// [Policy.Patterns] is exact for one repository.
 func (p *Policy) Ties() [][2]string {
+	entries := slices.Clone(p.entries)
+	slices.SortFunc(entries, func(a, b *entry) int { return cmp.Or(a.compare(&b.pattern), cmp.Compare(a.prefix(), b.prefix())) })
 	var ties [][2]string
-	for pending := []*node{&p.index}; len(pending) > 0; pending = pending[1:] {
-		pending = append(pending, pending[0].children...)
-		for _, e := range pending[0].entries {
-			p.index.candidates(e.prefix, func(other *entry) {
-				once := other.prefix != e.prefix || other.glob < e.glob
-				if once && e.compare(&other.pattern) == 0 && mayOverlap(e.components(), other.components()) {
-					ties = append(ties, [2]string{min(e.glob, other.glob), max(e.glob, other.glob)})
-				}
-			})
+	for i, e := range entries {
+		for _, other := range entries[i+1:] {
+			if e.compare(&other.pattern) != 0 || !strings.HasPrefix(other.prefix(), e.prefix()) {
+				break
+			}
+			if mayOverlap(e.components(), other.components()) {
+				ties = append(ties, [2]string{min(e.glob, other.glob), max(e.glob, other.glob)})
+			}
 		}
 	}
 	slices.SortFunc(ties, func(a, b [2]string) int { return cmp.Or(cmp.Compare(a[0], b[0]), cmp.Compare(a[1], b[1])) })
 	return ties
+}
+
+// prefix returns what every matching name starts with.
+func (p *pattern) prefix() string {
+	if i := strings.IndexAny(p.shape, special); i >= 0 {
+		return strings.TrimSuffix(p.shape[:i], "/") // a/** also matches a
+	}
+	return p.shape
 }
 
 // components splits the glob at slashes. From where that is unsound, "**" stands for the rest.
