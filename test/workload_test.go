@@ -33,7 +33,8 @@ func actionsRunner(t *testing.T, issuer *authntest.Issuer) []string {
 
 func serveForActions(t *testing.T, pairs ...string) (*e2e.Server, *authntest.Issuer) {
 	issuer, dir := authntest.NewIssuer(t), t.TempDir()
-	return e2e.Serve(t, dir, e2e.Example(t, "github-actions/config.yaml", issuer, append(pairs, "/var/lib/claimgate", dir, "publicOnly: true", "")...)), issuer
+	config := e2e.Example(t, "github-actions/config.yaml", issuer, append(pairs, "/var/lib/claimgate", dir, "publicOnly: true", "")...)
+	return e2e.Serve(t, dir, strings.Replace(config, "externalUrl: https://registry.example.com", "", 1)), issuer
 }
 
 func TestTokenCommand(t *testing.T) {
