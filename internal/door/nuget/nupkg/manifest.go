@@ -6,7 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
+
+	"golang.org/x/text/encoding/htmlindex"
+	"golang.org/x/text/encoding/ianaindex"
 
 	"github.com/claimgate/claimgate/internal/config/textfile"
 )
@@ -63,18 +67,34 @@ func (e *element) only(name string) (*element, error) {
 	return found[0], nil
 }
 
+var declaration = regexp.MustCompile(`\A(?:\x{FEFF})?<\?xml\s[^>]*?encoding\s*=\s*["']([^"'>]{1,40})["'][^>]*>`)
+
+// toUTF8 decodes a manifest as .NET does: by its first bytes if they are UTF-16 or UTF-32, and otherwise as it declares.
+func toUTF8(data []byte) ([]byte, error) {
+	if found := declaration.FindSubmatch(data); found != nil {
+		if name := strings.ToLower(string(found[1])); !unicodeName.MatchString(name) {
+			charset, _ := ianaindex.IANA.Encoding(name) // nil for a name that is unknown or has no decoder
+			if charset == nil {
+				charset, _ = htmlindex.Get(name)
+			}
+			if charset == nil {
+				return nil, fmt.Errorf("its encoding %q is not supported; save it as UTF-8", name)
+			}
+			return charset.NewDecoder().Bytes(data[len(found[0]):])
+		}
+	}
+	return textfile.Decode(bytes.NewReader(data), maxManifestBytes)
+}
+
+var unicodeName = regexp.MustCompile(`^(?:utf-?(?:8|16|32)(?:le|be)?|unicode|ucs-[24])$`)
+
 func parseXML(data []byte) (*element, error) {
-	text, err := textfile.Decode(bytes.NewReader(data), maxManifestBytes)
+	text, err := toUTF8(data)
 	if err != nil {
 		return nil, err
 	}
 	decoder := xml.NewDecoder(bytes.NewReader(text))
-	decoder.CharsetReader = func(charset string, input io.Reader) (io.Reader, error) {
-		if !strings.EqualFold(charset, "utf-16") { // which has been decoded already
-			return nil, errors.New("want UTF-8 or UTF-16")
-		}
-		return input, nil
-	}
+	decoder.CharsetReader = func(_ string, decoded io.Reader) (io.Reader, error) { return decoded, nil }
 	document := &element{}
 	for open := []*element{document}; ; {
 		token, err := decoder.Token()
@@ -82,7 +102,8 @@ func parseXML(data []byte) (*element, error) {
 			return document.children[0], nil
 		}
 		if err != nil {
-			return nil, errors.New("it is not well formed")
+			line, _ := decoder.InputPos()
+			return nil, fmt.Errorf("it is not well formed at line %d", line)
 		}
 		switch parent := open[len(open)-1]; t := token.(type) {
 		case xml.Directive:

@@ -5,7 +5,6 @@ package nupkg
 import (
 	"archive/zip"
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -38,7 +37,7 @@ func Inspect(r io.ReaderAt, size int64) (Identity, error) {
 		return Identity{}, err
 	}
 	archive, err := zip.NewReader(r, size)
-	if err != nil || len(archive.File) != entries {
+	if err != nil || uint64(len(archive.File)) != entries {
 		return Identity{}, errNotZip
 	}
 	var manifest *zip.File
@@ -62,7 +61,7 @@ func Inspect(r io.ReaderAt, size int64) (Identity, error) {
 	if manifest.UncompressedSize64 > maxManifestBytes {
 		return Identity{}, errors.New("the .nuspec is larger than the limit of 1 MiB")
 	}
-	// The sizes above are only claims. The reader fails on an entry that gives more than it declared.
+	// The sizes above are only claims. An entry that gives more than it declared fails here.
 	var text bytes.Buffer
 	var packed uint64
 	for _, file := range archive.File {
@@ -70,50 +69,14 @@ func Inspect(r io.ReaderAt, size int64) (Identity, error) {
 		if file != manifest {
 			out = io.Discard
 		}
-		if packed += min(file.CompressedSize64, uint64(size)); packed > uint64(size) || extract(out, file) != nil {
-			return Identity{}, errors.New("an entry of the package is damaged, overlaps another or lies about its size")
+		if packed += min(file.CompressedSize64, uint64(size)); packed > uint64(size) {
+			return Identity{}, errors.New("the entries of the package overlap")
+		}
+		if err := extract(out, file); err != nil {
+			return Identity{}, fmt.Errorf("the package's entry %.100q %w", file.Name, err)
 		}
 	}
 	return parseManifest(text.Bytes())
-}
-
-func extract(out io.Writer, file *zip.File) error {
-	in, err := file.Open()
-	if err != nil {
-		return err
-	}
-	defer in.Close()
-	_, err = io.Copy(out, in)
-	return err
-}
-
-var errNotZip = errors.New("the package is not a plain ZIP archive")
-
-// checkEnd insists on one archive that fills the file. ZIP readers disagree on
-// data before or after it, and on which directory counts if there could be two.
-func checkEnd(r io.ReaderAt, size int64) (entries int, err error) {
-	const recordBytes = 22
-	head, tail := make([]byte, 4), make([]byte, min(size, recordBytes+1<<16))
-	if _, err := r.ReadAt(head, 0); err != nil || string(head) != "PK\x03\x04" {
-		return 0, errNotZip
-	}
-	if _, err := r.ReadAt(tail, size-int64(len(tail))); err != nil {
-		return 0, errNotZip
-	}
-	at := bytes.LastIndex(tail, []byte("PK\x05\x06"))
-	if at < 0 || len(tail)-at < recordBytes {
-		return 0, errNotZip
-	}
-	record := tail[at:]
-	count, commentBytes := binary.LittleEndian.Uint16(record[10:]), binary.LittleEndian.Uint16(record[20:])
-	directoryBytes, directoryAt := int64(binary.LittleEndian.Uint32(record[12:])), int64(binary.LittleEndian.Uint32(record[16:]))
-	switch {
-	case count == 0xffff || directoryBytes > maxDirectoryBytes:
-		return 0, errors.New("the package is ZIP64, or has more than the limit of 65,534 entries or 16 MiB of directory")
-	case len(record) != recordBytes+int(commentBytes) || directoryAt+directoryBytes != size-int64(len(record)):
-		return 0, errNotZip
-	}
-	return int(count), nil
 }
 
 var escapes = regexp.MustCompile(`(?:%[0-9A-Fa-f]{2})+`)
