@@ -1,0 +1,149 @@
+package history
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/state/store"
+)
+
+// pool is a class of records with limits of its own, so that a flood in one costs the others nothing.
+// The numbers are stored.
+type pool int
+
+const (
+	// admitted and refused hold the decisions about callers who have an identity.
+	admitted pool = iota
+	refused
+	// turnedAway is for genuine tokens that no entry takes. Anyone can get one from a public issuer.
+	turnedAway
+	// strangers is for callers who have proved nothing.
+	strangers
+	pools
+)
+
+var limits = [pools]struct{ rows, queuedBytes int }{
+	admitted:   {1_000_000, 16 << 20},
+	refused:    {250_000, 12 << 20},
+	turnedAway: {50_000, 2 << 20},
+	strangers:  {50_000, 2 << 20},
+}
+
+// waiting is a row that is not yet in the store.
+type waiting struct {
+	store.Decision
+	// key is shared by the repeats that may join the row. It is 0 for a row that takes none.
+	key uint64
+}
+
+func (w *waiting) size() int {
+	const overhead = 512 // the struct, the short fields and the places in the queue
+	return overhead + len(w.Document) + len(w.Words) + len(w.Username) + len(w.Repository)
+}
+
+type countKey struct {
+	minute  int64
+	outcome audit.Outcome
+}
+
+// queue holds what waits for the store. It is safe for concurrent use.
+type queue struct {
+	mu     sync.Mutex
+	rows   [pools][]*waiting
+	bytes  [pools]int
+	open   map[uint64]*waiting
+	counts map[countKey]int64
+	// taken is the batch that is being written.
+	taken []store.Decision
+}
+
+func newQueue() *queue { return &queue{open: map[uint64]*waiting{}, counts: map[countKey]int64{}} }
+
+// offer counts a decision, and joins it to a waiting row with the same key. Failing that, it says if p has room for a new one.
+func (q *queue) offer(p pool, key uint64, outcome audit.Outcome, at time.Time) (joined, room bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.counts[countKey{at.Unix() / 60, outcome}]++
+	return q.join(key, at), q.bytes[p] < limits[p].queuedBytes
+}
+
+func (q *queue) join(key uint64, at time.Time) bool {
+	row := q.open[key]
+	if row == nil {
+		return false
+	}
+	if row.Repeats++; at.After(row.Last) {
+		row.Last = at
+	}
+	return true
+}
+
+// add queues a row for which offer found room.
+func (q *queue) add(row *waiting) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.join(row.key, row.Last) {
+		return
+	}
+	if row.key != 0 {
+		q.open[row.key] = row
+	}
+	q.rows[row.Pool] = append(q.rows[row.Pool], row)
+	q.bytes[row.Pool] += row.size()
+}
+
+func (q *queue) length() (rows int) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, pool := range q.rows {
+		rows += len(pool)
+	}
+	return rows
+}
+
+// take removes the counts and up to limit rows. Callers with an identity come
+// first, but leave the others a tenth, so that those are late and not starved.
+func (q *queue) take(limit int) ([]store.Decision, map[countKey]int64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.taken = nil
+	for _, shares := range [][pools]int{{limit * 9 / 20, limit * 9 / 20, limit / 20, limit / 20}, {limit, limit, limit, limit}} {
+		for p, share := range shares {
+			n := min(share, len(q.rows[p]), limit-len(q.taken))
+			for _, row := range q.rows[p][:n] {
+				q.taken = append(q.taken, row.Decision)
+				q.bytes[p] -= row.size()
+				delete(q.open, row.key)
+			}
+			clear(q.rows[p][:n])
+			q.rows[p] = q.rows[p][n:]
+		}
+	}
+	counts := q.counts
+	q.counts = map[countKey]int64{}
+	return q.taken, counts
+}
+
+// done ends the batch that take began.
+func (q *queue) done() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.taken = nil
+}
+
+// find returns the rows of a request that may not be in the store yet.
+func (q *queue) find(requestID string) []store.Decision {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	found := slices.DeleteFunc(slices.Clone(q.taken), func(d store.Decision) bool { return d.RequestID != requestID })
+	for _, pool := range q.rows {
+		for _, row := range pool {
+			if row.RequestID == requestID {
+				found = append(found, row.Decision)
+			}
+		}
+	}
+	return found
+}
