@@ -8,7 +8,8 @@ import (
 
 	"github.com/claimgate/claimgate/internal/cli/importer"
 	"github.com/claimgate/claimgate/internal/cli/terminal"
-	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/doors"
 	"github.com/claimgate/claimgate/internal/inspect/lint"
 	"github.com/claimgate/claimgate/internal/server"
 )
@@ -18,7 +19,7 @@ func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "check CONFIG...", Short: "Validate a configuration, and warn of risky policy", Args: arguments(1, -1),
 		RunE: func(cmd *cobra.Command, paths []string) error {
-			cfg, err := server.Check(paths...)
+			cfg, err := server.Check(doors.Files(paths...))
 			var warnings []string
 			if cfg != nil {
 				warnings = lint.Warnings(cfg)
@@ -46,7 +47,7 @@ func checkCommand() *cobra.Command {
 	return cmd
 }
 
-func checkIssuers(cmd *cobra.Command, cfg *config.Config) error {
+func checkIssuers(cmd *cobra.Command, cfg *door.Config) error {
 	tokens, err := cfg.Authenticator(nil, nil)
 	if err != nil {
 		return err
@@ -71,7 +72,7 @@ func schemaCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "schema", Short: "Print the JSON Schema of the configuration, for editors", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			schema, err := config.Schema()
+			schema, err := doors.Files().Blank().JSONSchema()
 			if err == nil {
 				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\n", schema)
 			}

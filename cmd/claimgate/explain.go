@@ -7,12 +7,14 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/cli/terminal"
-	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/config/document"
 	"github.com/claimgate/claimgate/internal/config/textfile"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/doors"
 	"github.com/claimgate/claimgate/internal/inspect"
 )
 
@@ -21,20 +23,18 @@ func explainCommand() *cobra.Command {
 	var tokenFile, claimsFile string
 	var repositories []string
 	var asJSON bool
+	known := doors.Files().Blank()
 	cmd := &cobra.Command{
 		Use: "explain CONFIG... (--token-file F | --claims-file F)", Short: "Show each step of one decision", Args: arguments(1, -1),
 		Example: `  claimgate explain config.yaml --token-file - --repository team-a/app --action create --reference v1
   claimgate explain config.yaml --claims-file claims.json --service github --repository acme/widget --permission contents:write`,
 		RunE: func(cmd *cobra.Command, paths []string) error {
-			if q.Service != "" {
-				q.Repositories = repositories
-			} else {
-				q.Repository = strings.Join(repositories, ",")
-			}
+			q.Repository = strings.Join(repositories, ",")
+			readParams(cmd, known.Params(), &q.Request)
 			if err := readSubject(cmd, &q, tokenFile, claimsFile); err != nil {
 				return err
 			}
-			explainer, err := inspect.New(claimsFile != "", paths...)
+			explainer, err := inspect.New(claimsFile != "", doors.Files(paths...))
 			if err != nil {
 				return err
 			}
@@ -61,11 +61,8 @@ func explainCommand() *cobra.Command {
 	f.StringSliceVar(&repositories, "repository", nil, "the repository; for GitHub, one or more owner/name")
 	f.StringVar((*string)(&q.Action), "action", "", "read, create, update or delete")
 	f.StringVar(&q.Reference, "reference", "", "the tag or digest of a manifest request")
-	f.StringVar(&q.Service, "service", "", "for an exchange: github or oxide")
-	f.StringSliceVar(&q.Permissions, "permission", nil, "for GitHub: one or more scope:level")
-	f.StringVar(&q.Silo, "silo", "", "for Oxide: the silo's URL")
-	f.Int64Var(&q.Duration, "duration", 0, "for Oxide: the token's life in seconds")
-	f.StringVar((*string)(&q.Door), "door", "", "the door, by its configuration key (default registry, or exchange with --service)")
+	paramFlags(cmd, known.Params())
+	f.StringVar(&q.Door, "door", "", "the door, by its configuration key (default registry, or the one that knows the other flags)")
 	f.StringVar(&q.Entry, "entry", "", "with --claims-file: the name of the only issuer entry to try")
 	f.TimeVar(&q.At, "at", time.Time{}, []string{time.RFC3339}, "the time for --claims-file and for conditions, in RFC 3339 (default now)")
 	f.StringVar(&q.Method, "method", "", "req.method (default by the action)")
@@ -74,13 +71,39 @@ func explainCommand() *cobra.Command {
 	f.StringVar(&q.TLSVersion, "tls-version", "", "req.tls.version, such as 1.3 (default no TLS)")
 	f.BoolVar(&asJSON, "json", false, "print JSON")
 	choices(cmd, "action", "read", "create", "update", "delete")
-	choices(cmd, "service", "github", "oxide")
-	var doors []string
-	for _, door := range config.Doors {
-		doors = append(doors, string(door))
-	}
-	choices(cmd, "door", doors...)
+	choices(cmd, "door", known.Names()...)
 	return cmd
+}
+
+// paramFlags gives cmd a flag for each of the doors' own parameters.
+func paramFlags(cmd *cobra.Command, params []door.Param) {
+	for _, p := range params {
+		switch {
+		case p.Flag == "":
+			continue
+		case p.List:
+			cmd.Flags().StringSlice(p.Flag, nil, p.Usage)
+		default:
+			cmd.Flags().String(p.Flag, "", p.Usage)
+		}
+		choices(cmd, p.Flag, p.Choices...)
+	}
+}
+
+func readParams(cmd *cobra.Command, params []door.Param, request *inspect.Request) {
+	for _, p := range params {
+		flag := cmd.Flags().Lookup(p.Flag)
+		if flag == nil {
+			continue
+		}
+		values := []string{flag.Value.String()}
+		if list, ok := flag.Value.(pflag.SliceValue); ok {
+			values = list.GetSlice()
+		}
+		for _, value := range values {
+			request.AddParam(p.Key, value)
+		}
+	}
 }
 
 func readSubject(cmd *cobra.Command, q *inspect.Question, tokenFile, claimsFile string) error {
@@ -112,7 +135,7 @@ func testCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "test CONFIG... --cases F", Short: "Run a table of claims and expected decisions", Args: arguments(1, -1),
 		RunE: func(cmd *cobra.Command, paths []string) error {
-			explainer, err := inspect.New(true, paths...)
+			explainer, err := inspect.New(true, doors.Files(paths...))
 			if err != nil {
 				return err
 			}

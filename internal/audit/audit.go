@@ -15,7 +15,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/config"
 )
 
 // Outcome is how a decision ended.
@@ -49,6 +48,8 @@ type Record struct {
 	Action, Repository, Reference string
 	Rule, Reason                  string
 	Err                           error
+	// Asked is what the door's judge was asked, if it was.
+	Asked *Question
 	// Details holds what is particular to a door, such as the id of a key.
 	Details map[string]string
 }
@@ -60,6 +61,8 @@ type Request struct {
 	ClientIP string
 	// Key is the id of the API key that the request used, once that is known.
 	Key string
+	// Credential is one that was refused. Only a bounded summary of it may be recorded.
+	Credential string
 }
 
 type requestKey struct{}
@@ -89,7 +92,7 @@ type Recorder struct {
 }
 
 type seriesKey struct {
-	door    config.Door
+	door    string
 	outcome Outcome
 }
 
@@ -126,7 +129,7 @@ func (r *Recorder) seriesOf(key seriesKey) series {
 	s, ok := r.series[key]
 	r.mu.RUnlock()
 	if !ok {
-		s = series{r.decisions.WithLabelValues(string(key.door), string(key.outcome)), r.latency.WithLabelValues(string(key.door))}
+		s = series{r.decisions.WithLabelValues(key.door, string(key.outcome)), r.latency.WithLabelValues(key.door)}
 		r.mu.Lock()
 		r.series[key] = s
 		r.mu.Unlock()
@@ -135,7 +138,7 @@ func (r *Recorder) seriesOf(key seriesKey) series {
 }
 
 // Record notes one decision of door.
-func (r *Recorder) Record(ctx context.Context, door config.Door, rec Record) {
+func (r *Recorder) Record(ctx context.Context, door string, rec Record) {
 	req, now := FromContext(ctx), time.Now()
 	s := r.seriesOf(seriesKey{door, rec.Outcome})
 	s.count.Inc()
@@ -168,7 +171,7 @@ func (r *Recorder) Record(ctx context.Context, door config.Door, rec Record) {
 }
 
 // describe adds rec to line, and returns the way to the caller's verified claims.
-func describe(line *zerolog.Event, door config.Door, req *Request, rec *Record) (claim func(string) string) {
+func describe(line *zerolog.Event, door string, req *Request, rec *Record) (claim func(string) string) {
 	claim = rec.Identity.Claim
 	if failure, ok := errors.AsType[*authn.Error](rec.Err); ok && failure.Claims != nil {
 		claim = func(name string) string {
@@ -178,7 +181,7 @@ func describe(line *zerolog.Event, door config.Door, req *Request, rec *Record) 
 			return ""
 		}
 	}
-	line.Str("request_id", req.ID).Str("door", string(door)).Str("outcome", string(rec.Outcome))
+	line.Str("request_id", req.ID).Str("door", door).Str("outcome", string(rec.Outcome))
 	optional(line, "client_ip", req.ClientIP)
 	optional(line, "issuer", claim("iss"))
 	optional(line, "subject", claim("sub"))

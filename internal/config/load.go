@@ -1,65 +1,127 @@
 package config
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
-	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
-	"time"
 
-	"github.com/claimgate/claimgate/authn"
+	"github.com/spf13/pflag"
+
 	"github.com/claimgate/claimgate/internal/config/document"
 	"github.com/claimgate/claimgate/internal/config/textfile"
 )
 
-const maxFileBytes = 16 * textfile.MiB
+// MaxFileBytes is the limit on one configuration file.
+const MaxFileBytes = 16 * textfile.MiB
 
-// Load merges the files in order and then the environment, fills in defaults
-// and checks the result. The error joins all problems. Unless a file could not
-// be parsed at all, the configuration comes back even with an error, so that
-// the caller can look for further problems; it must not be served.
-func Load(paths ...string) (*Config, error) {
-	l := loader{cfg: &Config{HTTP: HTTP{Port: 8080}}}
-	parsed := true
-	for _, path := range paths {
-		data, err := textfile.Read(path, maxFileBytes)
-		var root *document.Node
-		if err == nil {
-			root, err = document.Parse(path, data)
-		}
-		if err != nil {
-			l.errs, parsed = append(l.errs, err), false
-			continue
-		}
-		l.merge(path, filepath.Dir(path), root)
+// Sources says where a configuration comes from. Each field wins over those before it.
+type Sources struct {
+	Paths []string
+	// Texts are files that are in memory already, as UTF-8.
+	Texts []Text
+	// NoEnvironment leaves the CLAIMGATE_ variables unread.
+	NoEnvironment bool
+	// Flags maps keys, such as http.port, to the flags that can set them.
+	Flags map[string]*pflag.Flag
+}
+
+// Text is a file's content. Name gives its format, and stands in errors.
+type Text struct {
+	Name string
+	Data []byte
+}
+
+// Load merges the sources into a Config and into the sections, which are
+// pointers to structs of further top-level keys. It checks the Config, but not
+// the sections. The error joins all problems. Unless a file could not be parsed
+// at all, the Config comes back even with an error, so that the caller can look
+// for further problems; it must not be served.
+func Load(sources Sources, sections ...any) (*Config, error) {
+	files, err := sources.parse()
+	if err != nil {
+		return nil, err
 	}
-	if !parsed {
-		return nil, errors.Join(l.errs...)
+	cfg := &Config{}
+	all := join(append([]any{cfg}, sections...))
+	l := loader{cfg: cfg, whole: all.gather(), zot: zotKeysOf(sections), settings: newSettings(all.Type, sources)}
+	for _, f := range files {
+		l.merge(f.name, filepath.Dir(f.name), f.root, l.settings.fromFile)
 	}
-	l.mergeEnvironment(reflect.TypeFor[Config](), nil)
+	for origin, root := range l.settings.beyondFiles() {
+		l.merge(origin, ".", root, nil)
+	}
+	all.scatter(l.whole)
+
 	dir := "."
-	if len(paths) > 0 {
-		dir = filepath.Dir(paths[0])
+	if len(sources.Paths) > 0 {
+		dir = filepath.Dir(sources.Paths[0])
 	}
-	l.cfg.setDefaults(dir)
-	return l.cfg, errors.Join(append(l.errs, l.cfg.validate()...)...)
+	cfg.normalize(dir)
+	check := cfg.Checker()
+	cfg.check(check)
+	return cfg, errors.Join(append(l.errs, l.settings.err, check.Err())...)
+}
+
+type parsedFile struct {
+	name string
+	root *document.Node
+}
+
+func (s Sources) parse() ([]parsedFile, error) {
+	var texts []Text
+	var errs []error
+	for _, path := range s.Paths {
+		if data, err := textfile.Read(path, MaxFileBytes); err != nil {
+			errs = append(errs, err)
+		} else {
+			texts = append(texts, Text{path, data})
+		}
+	}
+	var files []parsedFile
+	for _, text := range append(texts, s.Texts...) {
+		root, err := document.Parse(text.Name, text.Data)
+		files, errs = append(files, parsedFile{text.Name, root}), append(errs, err)
+	}
+	return files, errors.Join(errs...)
 }
 
 type loader struct {
-	cfg  *Config
-	errs []error
+	cfg      *Config
+	whole    reflect.Value
+	zot      ZotKeys
+	settings *settings
+	errs     []error
 }
 
-func (l *loader) merge(file, dir string, root *document.Node) {
+// merge decodes root over what is there. seen, unless nil, is told of each key.
+func (l *loader) merge(file, dir string, root *document.Node, seen func(path string, n *document.Node)) {
 	d := &document.Decoder{File: file, Rewrite: func(key, value string) string { return l.resolve(dir, key, value) }}
 	d.Unknown = func(path string, n *document.Node) bool { return l.zotSetting(d, path, n) }
+	d.Visit = func(path string, n *document.Node) {
+		refuseEmptyFilter(d, path, n)
+		if seen != nil {
+			seen(path, n)
+		}
+	}
 	nestAccessControl(root)
-	d.Decode(root, l.cfg)
+	d.Decode(root, l.whole.Interface())
 	l.errs = append(l.errs, d.Errors...)
+}
+
+// refuseEmptyFilter looks at the lists that narrow something and that allow all
+// when absent. An empty one reads as "none", and must not come to mean "all".
+func refuseEmptyFilter(d *document.Decoder, path string, n *document.Node) {
+	if n.Kind == document.Scalar || n.Kind == document.Object || len(n.Children) > 0 {
+		return
+	}
+	switch section, key, _ := strings.Cut(path, "."); {
+	case key == "audiences":
+		d.Errorf(n, path, "the list is empty; list the audiences that open %s, or leave the key out for its default", section)
+	case strings.HasSuffix(key, "].algorithms"):
+		d.Errorf(n, path, "the list is empty; list the algorithms to accept, or leave the key out for the default ones")
+	}
 }
 
 // nestAccessControl moves a top-level accessControl under http, where a second one then counts as repeated.
@@ -104,116 +166,10 @@ func absolute(dir, path string) string {
 	return path
 }
 
-// mergeEnvironment applies CLAIMGATE_HTTP_PORT and the like to the single values below t.
-// Other CLAIMGATE_ variables are left alone: the client commands and Kubernetes set some.
-func (l *loader) mergeEnvironment(t reflect.Type, keys []string) {
-	if t.Kind() == reflect.Pointer {
-		t = t.Elem()
-	}
-	switch t.Kind() {
-	case reflect.Struct:
-		for _, field := range document.Fields(t) {
-			l.mergeEnvironment(field.Type, append(slices.Clip(keys), field.Key))
-		}
-	case reflect.Slice, reflect.Map:
-	default:
-		name := "CLAIMGATE_" + strings.ToUpper(strings.Join(keys, "_"))
-		if value := os.Getenv(name); value != "" {
-			n := &document.Node{Kind: document.Scalar, Text: value}
-			for _, key := range slices.Backward(keys) {
-				n.Key = key
-				n = &document.Node{Kind: document.Object, Children: []*document.Node{n}}
-			}
-			l.merge("$"+name, ".", n)
-		}
-	}
-}
-
-// Settings of zot's that claimgate lacks, by their paths in lower case.
-var (
-	// zotRefused decide who gets in, so to ignore one would change that.
-	zotRefused = strings.Fields(`http.auth.htpasswd http.auth.ldap http.auth.openid http.auth.apikey http.auth.mtls
-		http.auth.bearer.awssecretsmanager http.tls.cacert`)
-	zotIgnored = strings.Fields(`extensions scheduler cluster commit releasetag binarytype goversion
-		storage.gc storage.dedupe storage.gcdelay storage.gcinterval storage.gcmaxschedulerdelay storage.commit storage.retention
-		storage.remotecache storage.cachedriver storage.storagedriver storage.subpaths storage.maxrepos storage.redirectbloburl
-		http.realm http.alloworigin http.compat http.readtimeout http.writetimeout http.ratelimit.rate http.ratelimit.methods
-		http.auth.faildelay http.auth.sessionkeysfile http.auth.sessiondriver http.auth.securesession`)
-)
-
-func (l *loader) zotSetting(d *document.Decoder, path string, n *document.Node) bool {
-	switch lower := strings.ToLower(path); {
-	case slices.Contains(zotRefused, lower):
-		d.Errorf(n, path, "claimgate does not have this way for zot's users to sign in; remove it, and use http.auth.bearer")
-	case slices.Contains(zotIgnored, lower):
-		l.cfg.Warnings = append(l.cfg.Warnings, fmt.Sprintf("%s: a setting of zot's that claimgate does not have; it is ignored", path))
-	default:
-		return false
-	}
-	return true
-}
-
-func orDuration(d **authn.Duration, fallback time.Duration) {
-	if *d == nil {
-		*d = new(authn.Duration(fallback))
-	}
-}
-
-func (c *Config) setDefaults(dir string) {
-	c.HTTP.Address = cmp.Or(c.HTTP.Address, "127.0.0.1")
+func (c *Config) normalize(dir string) {
 	c.HTTP.ExternalURL = strings.TrimSuffix(c.HTTP.ExternalURL, "/")
-	c.Log.Level = cmp.Or(strings.ToLower(c.Log.Level), "info")
-	c.Log.Output = cmp.Or(c.Log.Output, "stderr")
+	c.Log.Level = Level(strings.ToLower(string(c.Log.Level)))
 	if c.Store == (Store{}) {
 		c.Store.Path = absolute(dir, "claimgate.db")
 	}
-	orDuration(&c.APIKeys.MaxLifetime, time.Hour)
-	orDuration(&c.APIKeys.Lifetime, min(15*time.Minute, time.Duration(*c.APIKeys.MaxLifetime)))
-	if c.TokenService != nil {
-		orDuration(&c.TokenService.Lifetime, 5*time.Minute)
-	}
-	if f := c.ForwardAuth; f != nil {
-		f.Proxy, f.Protects = strings.ToLower(f.Proxy), cmp.Or(Protected(strings.ToLower(string(f.Protects))), ProtectsRegistry)
-		if f.Protects == ProtectsCache && c.Cache == nil {
-			c.Cache = &Cache{}
-		}
-	}
-	if c.Cache != nil {
-		c.Cache.Repository = cmp.Or(c.Cache.Repository, "cache")
-	}
-	if c.NuGet != nil {
-		orDuration(&c.NuGet.KeyLifetime, 15*time.Minute)
-		orDuration(&c.NuGet.KeyInterval, 30*time.Second)
-	}
-	if c.Exchange != nil && c.Exchange.GitHub != nil {
-		c.Exchange.GitHub.APIURL = cmp.Or(c.Exchange.GitHub.APIURL, "https://api.github.com")
-	}
-	if c.Exchange != nil && c.Exchange.Oxide != nil {
-		orDuration(&c.Exchange.Oxide.MaxDuration, time.Hour)
-	}
-}
-
-// Flatten returns the single errors that err joins.
-func Flatten(err error) []error {
-	joined, ok := err.(interface{ Unwrap() []error })
-	if !ok {
-		if err == nil {
-			return nil
-		}
-		return []error{err}
-	}
-	var all []error
-	for _, e := range joined.Unwrap() {
-		all = append(all, Flatten(e)...)
-	}
-	return all
-}
-
-// Under puts section before the field path of each error that err joins.
-func Under(section string, err error) error {
-	all := Flatten(err)
-	for i, e := range all {
-		all[i] = fmt.Errorf("%s.%w", section, e)
-	}
-	return errors.Join(all...)
 }

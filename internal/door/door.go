@@ -1,147 +1,116 @@
-// Package door holds what all doors share: the way from a credential to an
-// identity, the view of the caller, and small HTTP helpers. Each door is a
-// package below it.
+// Package door is the contract that every door fulfils, and what all doors
+// share: the way from a credential to an identity, the view of the caller, and
+// small HTTP helpers. Each door is a package below it, and a line in package doors.
 package door
 
 import (
 	"context"
-	"errors"
 	"net/http"
 
 	"github.com/claimgate/claimgate/accesscontrol"
-	"github.com/claimgate/claimgate/accesscontrol/oci"
-	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/state/apikey"
-	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/config/celscan"
 )
 
-// Env is what doors are built from. A reload makes a new one, and new doors.
-// Building a door may read files, but changes nothing and makes no request.
-type Env struct {
-	Config   *config.Config
-	Tokens   *authn.Authenticator
-	Policy   *accesscontrol.Policy
-	Store    *store.Store
-	Recorder *audit.Recorder
-	Limiter  *Limiter // nil without http.rateLimit
-	Edge     Edge
+// Door is one protocol that callers speak. It is a pointer to a struct whose
+// json-tagged fields are its top-level keys in the configuration. Each load
+// fills a new one, and calls the methods in this order, each on all doors.
+type Door interface {
+	// Defaults fills in what the files left out.
+	Defaults(cfg *Config)
+	// Describe states the door's facts, whether it is on or not.
+	Describe(cfg *Config) Spec
+	// Check reports errors and warnings. It opens no file that holds a secret.
+	Check(cfg *Config, check *config.Checker)
+	// Judge compiles the door's rules, whether it is on or not. It reads no
+	// file, since explain and test call it on machines that lack the server's.
+	Judge(env *Env) (Judge, error)
+	// Open returns the handler of all the routes of a door that is on. It may
+	// read files, through [Env.Secrets], but changes nothing and makes no request.
+	// It is also called after Check has failed, to find further problems.
+	Open(gate *Gate) (http.Handler, error)
 }
 
-// Gate authenticates the callers of one door and records its decisions.
-type Gate struct {
-	*Env
-	name   config.Door
-	tokens *authn.Authenticator
-	// keys maps the claims behind API keys. It is nil where keys open nothing.
-	keys *authn.Authenticator
+// Spec is what shared code needs to know of a door. Only Name is required.
+type Spec struct {
+	// Name stands in audit lines and in --door. It is the key of the door's section.
+	Name string
+	On   bool
+
+	// Routes are paths. One that ends in /* also takes all below it, and the longest wins.
+	// They stay reserved while the door is off, so that a token sent there reaches no backend.
+	Routes []string
+	// Host, if set, gives the door every path at that host name.
+	Host string
+
+	// Audiences narrows the entries' audiences. Empty means all that no door has reserved.
+	Audiences []string
+	// Reserved keeps Audiences from the doors that name none.
+	Reserved bool
+	// TakesKeys lets in the API keys that a door which SellsKeys gave for a token.
+	TakesKeys, SellsKeys bool
+	// MintsKeys is set by a door that gives out keys of any kind, which their holders may revoke.
+	MintsKeys bool
+	// Revokes opens the door, even while it is off, as long as any door MintsKeys.
+	Revokes    bool
+	NeedsStore bool
+
+	// Protects says whose requests the door decides one by one, if anyone's.
+	Protects Protected
+	// UsesPolicy is set if accessControl decides here, and OwnRules if something else does.
+	UsesPolicy, OwnRules bool
+	Sight                Sight
+
+	// Params lists what a question to this door can hold beyond an action on a repository.
+	Params []Param
+	// Complete fills in the defaults of a question that a person has put, and
+	// refuses one that the door would never see. Without it, only a caller can be asked about.
+	Complete func(q *audit.Question) error
+	// Lint adds the warnings that only the check command gives.
+	Lint func(l Linter)
+	// Reload sees the running configuration before this one replaces it. It undoes
+	// the changes that need a restart and names them, or refuses the reload.
+	Reload func(running *Config) (pending []string, err error)
+	// Upkeep runs in the background once the configuration is in force, and again every minute. Its error is logged.
+	Upkeep func(ctx context.Context, env *Env) error
 }
 
-// Gate returns the gate of the named door.
-func (e *Env) Gate(name config.Door) *Gate {
-	g := &Gate{Env: e, name: name, tokens: e.Tokens.WithAudiences(e.Config.Audiences(name)...)}
-	switch name {
-	case config.DoorRegistry, config.DoorTokenService, config.DoorForwardAuth, config.DoorCache:
-		if e.Config.APIKeys.Enabled {
-			g.keys = e.Tokens.WithAudiences(e.Config.KeyAudiences(name)...)
-		}
-	default:
-	}
-	return g
+// Protected is a kind of thing that stands behind a door.
+type Protected string
+
+// The kinds. A door that protects a registry also takes registry tokens.
+const (
+	ProtectsRegistry Protected = "registry"
+	ProtectsCache    Protected = "cache"
+	ProtectsAny      Protected = "any"
+)
+
+// Choices implements [config.Choice].
+func (Protected) Choices() []string {
+	return []string{string(ProtectsRegistry), string(ProtectsCache), string(ProtectsAny)}
 }
 
-// Authenticate checks an OIDC token, or whatever else this door takes, and applies the rate limit.
-func (g *Gate) Authenticate(ctx context.Context, credential string) (id authn.Identity, err error) {
-	switch {
-	case !apikey.Is(credential):
-		id, err = g.tokens.Authenticate(ctx, credential)
-	case g.keys != nil:
-		id, _, err = apikey.Redeem(ctx, g.Store, g.keys, apikey.KindIdentity, credential)
-	default:
-		err = Rejection("this route takes an OIDC token, not an API key")
-	}
-	if err == nil {
-		err = Takes(g.Config, g.name, id)
-	}
-	if err == nil {
-		err = g.Limiter.Admit(id)
-	}
-	if err != nil {
-		return authn.Identity{}, err
-	}
-	return id, nil
+// Sight says what a door cannot see of a request, for warnings about policy that it cannot enforce.
+type Sight struct {
+	Unseen accesscontrol.Unseen
+	// Remedy, if set, says how the door could be made to see more.
+	Remedy string
+	// BlindPush is set if the door cannot tell create from update. It ends the warning, with what follows from that.
+	BlindPush string
 }
 
-// RedeemKey is Authenticate for the keys that this door itself minted.
-func (g *Gate) RedeemKey(ctx context.Context, kind, secret string) (authn.Identity, store.Key, error) {
-	id, key, err := apikey.Redeem(ctx, g.Store, g.tokens, kind, secret)
-	if err == nil {
-		err = g.Limiter.Admit(id)
-	}
-	return id, key, err
+// Param is a part of a question that only some doors know. Doors that share a key must agree on the rest.
+type Param struct {
+	// Key is its name in a case table's request, and Flag, if set, on explain's command line.
+	Key, Flag, Usage string
+	List             bool
+	Choices          []string
 }
 
-// Caller authenticates the Authorization header of r.
-func (g *Gate) Caller(r *http.Request) (authn.Identity, error) {
-	credential, err := authn.Credential(r)
-	if err != nil {
-		return authn.Identity{}, err
-	}
-	return g.Authenticate(r.Context(), credential)
-}
-
-// Rejection returns an [authn.ErrInvalidToken] with a summary for the caller.
-func Rejection(summary string) *authn.Error {
-	return &authn.Error{Kind: authn.ErrInvalidToken, Summary: summary}
-}
-
-// Record notes a decision of this door.
-func (g *Gate) Record(r *http.Request, rec audit.Record) { g.Recorder.Record(r.Context(), g.name, rec) }
-
-// Refused records a failed authentication, sets Retry-After if it calls for
-// one, and returns what the caller may be told, for the door to render.
-func (g *Gate) Refused(w http.ResponseWriter, r *http.Request, rec audit.Record, err error) *Problem {
-	rec.Outcome, rec.Err = audit.OutcomeOf(err), err
-	g.Record(r, rec)
-	failure := authn.AsError(err)
-	failure.SetRetryAfter(w.Header())
-	return &Problem{Status: failure.Status(), Message: failure.Summary}
-}
-
-// Decided records what a policy decided, and returns whether it allowed.
-func (g *Gate) Decided(r *http.Request, rec audit.Record, d accesscontrol.Decision) bool {
-	rec.Rule, rec.Reason = d.Rule, d.Reason
-	switch {
-	case d.Allowed:
-		rec.Outcome = audit.Allowed
-	case rec.Identity.Anonymous():
-		rec.Outcome = audit.Rejected
-	default:
-		rec.Outcome = audit.Denied
-	}
-	g.Record(r, rec)
-	return d.Allowed
-}
-
-// GuardConfig returns the parts of a registry guard for this door.
-func (g *Gate) GuardConfig() oci.Config {
-	bearer := g.Config.HTTP.Auth.Bearer
-	return oci.Config{
-		Authenticator: g, Policy: g.Policy, Realm: bearer.Realm, Service: bearer.Service,
-		BaseURL: g.Edge.BaseURL, Describe: g.Edge.Describe, Observe: g.observe,
-	}
-}
-
-func (g *Gate) observe(r *http.Request, e oci.Event) {
-	rec := audit.Record{Identity: e.Identity, Action: e.Action, Repository: e.Repository, Reference: e.Reference, Err: e.Err}
-	if e.Err == nil {
-		g.Decided(r, rec, e.Decision)
-		return
-	}
-	rec.Outcome = audit.OutcomeOf(e.Err)
-	if _, malformed := errors.AsType[*oci.Refusal](e.Err); malformed {
-		rec.Outcome = audit.Invalid
-	}
-	g.Record(r, rec)
+// Linter takes a door's warnings.
+type Linter interface {
+	Warn(path, format string, args ...any)
+	// Expression gives the warnings that hold for all CEL over claims, and returns it for further ones.
+	Expression(path, source string) celscan.Expression
 }

@@ -18,6 +18,8 @@ import (
 type Edge struct {
 	externalURL string
 	proxies     []netip.Prefix
+	// Unbelieved, if set, is told of a peer whose word that the caller used https was not taken.
+	Unbelieved func(peer string)
 }
 
 // NewEdge returns the edge that cfg describes.
@@ -86,6 +88,12 @@ func (e Edge) Describe(r *http.Request) accesscontrol.Request {
 // BaseURL returns the scheme and host at which the caller reached the server.
 func (e Edge) BaseURL(r *http.Request) string { return e.baseURL(r, e.FromProxy(r)) }
 
+// HostURL is BaseURL for a door with a host name of its own: http.externalUrl gives only the scheme.
+func (e Edge) HostURL(r *http.Request) string {
+	scheme, _, _ := strings.Cut(e.BaseURL(r), "://")
+	return scheme + "://" + hostFormat.FindString(r.Host)
+}
+
 // ProxiedURL is BaseURL for a request that is known to come from a proxy.
 func (e Edge) ProxiedURL(r *http.Request) string { return e.baseURL(r, true) }
 
@@ -108,6 +116,13 @@ func (e Edge) baseURL(r *http.Request, proxied bool) string {
 			scheme = proto
 		}
 		host = cmp.Or(hostFormat.FindString(first("X-Forwarded-Host")), host)
+	} else if r.TLS == nil && e.Unbelieved != nil && reportsHTTPS(r) {
+		e.Unbelieved(peer(r))
 	}
 	return scheme + "://" + host
+}
+
+func reportsHTTPS(r *http.Request) bool {
+	return strings.HasPrefix(strings.ToLower(r.Header.Get("X-Forwarded-Proto")), "https") ||
+		strings.Contains(strings.ToLower(r.Header.Get("Forwarded")), "proto=https")
 }

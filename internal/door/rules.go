@@ -1,17 +1,21 @@
 package door
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"net/http"
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/celmap"
-	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/audit"
 )
 
 // Takes rejects a registry token at a door that guards no registry.
-func Takes(cfg *config.Config, name config.Door, id authn.Identity) error {
-	if id.Delegated() && cfg.Protects(name) != config.ProtectsRegistry {
+func (s Spec) Takes(id authn.Identity) error {
+	if id.Delegated() && s.Protects != ProtectsRegistry {
 		return Rejection("this route takes an OIDC token, not a registry token")
 	}
 	return nil
@@ -27,4 +31,29 @@ func DecidePush(ctx context.Context, policy *accesscontrol.Policy, id authn.Iden
 		}
 	}
 	return decision
+}
+
+// ByPolicy is the [Rule] of http.accessControl.
+func (e *Env) ByPolicy(ctx context.Context, id authn.Identity, c Case) accesscontrol.Decision {
+	return e.Policy.Explain(ctx, id, c.Request, c.Trace)
+}
+
+var defaultMethods = map[accesscontrol.Action]string{
+	accesscontrol.Read: http.MethodGet, accesscontrol.Create: http.MethodPost, accesscontrol.Update: http.MethodPut, accesscontrol.Delete: http.MethodDelete,
+}
+
+// CompleteAction is the [Spec.Complete] of a door with the policy's actions on repositories.
+func CompleteAction(q *audit.Question) error {
+	switch {
+	case q.Action == "" && q.Repository == "" && q.Reference == "":
+		return nil
+	case defaultMethods[q.Action] == "":
+		return errors.New("the action must be read, create, update or delete")
+	case !accesscontrol.ValidRepository(q.Repository):
+		return fmt.Errorf("%.300q is not a repository name", q.Repository)
+	case q.Action == accesscontrol.Create && q.Reference != "":
+		q.Method = cmp.Or(q.Method, http.MethodPut)
+	}
+	q.Method = cmp.Or(q.Method, defaultMethods[q.Action])
+	return nil
 }

@@ -10,13 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
-	"github.com/claimgate/claimgate/internal/door/exchange"
 )
 
 // Question is one decision to replay. Without Token and Claims the caller is anonymous.
@@ -46,95 +43,112 @@ type Report struct {
 
 // Explainer answers questions about one configuration.
 type Explainer struct {
-	cfg    *config.Config
-	tokens *authn.Authenticator
-	policy *accesscontrol.Policy
-	rules  exchange.Rules
+	env *door.Env
+	// judges[i] belongs to env.Config.Specs[i].
+	judges []door.Judge
 }
 
-// New loads the files. With offline set it reads no file that they name, and can only answer for bare claims.
-func New(offline bool, paths ...string) (*Explainer, error) {
-	cfg, err := config.Load(paths...)
+// New loads a configuration. With offline set it reads no file that the configuration names, and can only answer for bare claims.
+func New(offline bool, loader door.Loader) (*Explainer, error) {
+	cfg, loadErr := loader.Load()
 	if cfg == nil {
-		return nil, err
+		return nil, loadErr
 	}
 	if offline {
 		cfg.DropKeySources()
 	}
-	e, errs := &Explainer{cfg: cfg}, [4]error{err}
-	e.tokens, errs[1] = cfg.Authenticator(nil, nil)
-	e.policy, errs[2] = cfg.Policy()
-	if cfg.Exchange != nil {
-		e.rules, errs[3] = exchange.CompileRules(cfg.Exchange.Rules)
-	}
-	if err := errors.Join(errs[:]...); err != nil {
+	tokens, tokensErr := cfg.Authenticator(nil, nil)
+	policy, policyErr := cfg.Policy()
+	e, err := Of(&door.Env{Config: cfg, Tokens: tokens, Policy: policy})
+	if err := errors.Join(loadErr, tokensErr, policyErr, err); err != nil {
 		return nil, err
 	}
 	return e, nil
 }
 
+// Of returns the explainer of a configuration that is compiled already, such as a server's.
+func Of(env *door.Env) (*Explainer, error) {
+	e := &Explainer{env: env}
+	var errs []error
+	for _, d := range env.Config.Doors {
+		judge, err := d.Judge(env)
+		e.judges, errs = append(e.judges, judge), append(errs, err)
+	}
+	return e, errors.Join(errs...)
+}
+
 // Close stops the refresh of any keys that were fetched.
-func (e *Explainer) Close() { e.tokens.Close() }
+func (e *Explainer) Close() { e.env.Tokens.Close() }
 
 // Explain replays q. An error means that q itself is malformed.
 func (e *Explainer) Explain(ctx context.Context, q Question) (Report, error) {
-	if err := e.complete(&q.Request); err != nil {
+	i, asked, err := e.complete(q.Request)
+	if err != nil {
 		return Report{}, err
 	}
 	if q.At.IsZero() {
 		q.At = time.Now()
 	}
+	asked.Time = q.At
+	spec := e.env.Config.Specs[i]
 	var trace celmap.Trace
-	if !e.cfg.Serves(q.Door) {
-		trace.Note("door", "the %s door is not configured, and answers 404 until it is", q.Door)
+	if !spec.On {
+		trace.Note("door", "the %s door is not configured, and answers 404 until it is", spec.Name)
 	}
-	if report, settled := e.settleCache(q.Request, &trace); settled {
-		return report, nil
+	var authenticated int
+	v := e.judges[i](ctx, door.Case{Question: asked, Trace: &trace, Caller: func() (authn.Identity, error) {
+		id, err := e.identify(ctx, spec, q, &trace)
+		authenticated = len(trace.Steps)
+		return id, err
+	}})
+	if v.Err != nil {
+		return refusal(v, trace.Steps), nil
 	}
-	id, err := e.identify(ctx, q, &trace)
-	if err != nil {
-		report := Report{Verdict: audit.OutcomeOf(err), Reason: err.Error(), Message: authn.AsError(err).Summary, Steps: trace.Steps}
-		for _, step := range trace.Steps { // the last one is from the entry that came furthest
-			report.Fix = cmp.Or(step.Fix, report.Fix)
-		}
-		return report, nil
-	}
-	// What failed for an earlier entry needs no fix.
-	authenticated := len(trace.Steps)
-	decision := e.decide(ctx, id, q, &trace)
-	report := Report{
-		Verdict: audit.Allowed, Allowed: decision.Allowed, Username: id.Username(), Groups: e.policy.Groups(id),
-		Rule: decision.Rule, Reason: decision.Reason, Message: decision.Message, Steps: trace.Steps,
-	}
-	for i := range report.Steps {
-		if i < authenticated || decision.Allowed {
-			report.Steps[i].Fix = ""
-		}
-		report.Fix = cmp.Or(report.Fix, report.Steps[i].Fix)
-	}
-	switch {
-	case decision.Allowed:
-	case id.Anonymous() && e.needsToken(q.Request):
-		report.Verdict, report.Fix = audit.Rejected, "send a token"
-	case id.Anonymous():
-		report.Verdict, report.Fix = audit.Rejected, "send a token, or add an anonymousPolicy"
-	case report.Fix == "" && strings.HasPrefix(decision.Rule, "repositories["):
-		report.Verdict, report.Fix = audit.Denied, fmt.Sprintf("add a policy to %s for the user %q or one of its groups", decision.Rule, id.Username())
-	default:
-		report.Verdict = audit.Denied
-	}
-	return report, nil
+	return e.report(v, trace.Steps, authenticated), nil
 }
 
-func (e *Explainer) identify(ctx context.Context, q Question, trace *celmap.Trace) (authn.Identity, error) {
-	tokens := e.tokens.WithAudiences(e.cfg.Audiences(q.Door)...)
+func refusal(v door.Verdict, steps []celmap.Step) Report {
+	report := Report{Verdict: v.Outcome(), Reason: v.Err.Error(), Message: authn.AsError(v.Err).Summary, Steps: steps}
+	for _, step := range steps { // the last one is from the entry that came furthest
+		report.Fix = cmp.Or(step.Fix, report.Fix)
+	}
+	if errors.Is(v.Err, authn.ErrNoCredential) {
+		report.Reason, report.Fix = "there is no credential", "send a token"
+	}
+	return report
+}
+
+// report describes a verdict on a caller whom the first authenticated steps let in.
+func (e *Explainer) report(v door.Verdict, steps []celmap.Step, authenticated int) Report {
+	id := v.Identity
+	report := Report{
+		Verdict: v.Outcome(), Allowed: v.Allowed, Username: id.Username(), Groups: e.env.Policy.Groups(id),
+		Rule: v.Rule, Reason: v.Reason, Message: v.Message, Steps: steps,
+	}
+	for i := range steps {
+		if i < authenticated || v.Allowed { // what failed for an earlier entry needs no fix
+			steps[i].Fix = ""
+		}
+		report.Fix = cmp.Or(report.Fix, steps[i].Fix)
+	}
+	switch {
+	case report.Verdict == audit.Rejected:
+		report.Fix = "send a token, or add an anonymousPolicy"
+	case report.Verdict == audit.Denied && report.Fix == "" && strings.HasPrefix(v.Rule, "repositories["):
+		report.Fix = fmt.Sprintf("add a policy to %s for the user %q or one of its groups", v.Rule, id.Username())
+	}
+	return report
+}
+
+func (e *Explainer) identify(ctx context.Context, spec door.Spec, q Question, trace *celmap.Trace) (authn.Identity, error) {
+	tokens := e.env.Tokens.WithAudiences(e.env.Config.Audiences(spec)...)
 	switch {
 	case q.Token != "":
 		id, err := tokens.Explain(ctx, q.Token, trace)
 		if err != nil {
 			return id, err
 		}
-		return id, door.Takes(e.cfg, q.Door, id)
+		return id, spec.Takes(id)
 	case q.Claims != nil:
 		return tokens.InsecureAssume(ctx, authn.Assumption{Claims: q.Claims, Entry: q.Entry, At: q.At, Trace: trace})
 	}

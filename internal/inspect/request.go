@@ -1,22 +1,22 @@
 package inspect
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
-	"net/http"
+	"maps"
+	"net/url"
 	"slices"
 	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol"
-	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/door/exchange"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
 )
 
-// Request is what the caller asks for: an action on a repository, an exchange, or with neither only to be known.
+// Request is what the caller asks for: an action on a repository, something
+// that a door's parameters describe, or with neither only to be known.
 type Request struct {
-	// Door defaults to exchange with a Service, and otherwise to registry.
-	Door       config.Door          `json:"door"`
+	// Door defaults to the first one that knows the Params.
+	Door       string               `json:"door"`
 	Repository string               `json:"repository"`
 	Action     accesscontrol.Action `json:"action"`
 	Reference  string               `json:"reference"`
@@ -24,58 +24,62 @@ type Request struct {
 	ClientIP   string               `json:"clientIp"`
 	UserAgent  string               `json:"userAgent"`
 	TLSVersion string               `json:"tlsVersion"`
-	exchange.Request
+	// Params holds the keys of [door.Spec.Params].
+	Params url.Values `json:"-"`
 }
 
-func (r Request) writesTag() bool {
-	return r.Action == accesscontrol.Update || r.Action == accesscontrol.Create && r.Reference != "" && !strings.Contains(r.Reference, ":")
-}
-
-// forCache reports whether r is an action that the cache section governs.
-func (e *Explainer) forCache(r Request) bool {
-	return r.Action != "" && e.cfg.Protects(r.Door) == config.ProtectsCache
-}
-
-var defaultMethods = map[accesscontrol.Action]string{
-	accesscontrol.Read: http.MethodGet, accesscontrol.Create: http.MethodPost, accesscontrol.Update: http.MethodPut, accesscontrol.Delete: http.MethodDelete,
-}
-
-// complete fills in the defaults of r, and refuses a request that no door would see.
-func (e *Explainer) complete(r *Request) error {
-	if r.Service != "" {
-		if r.Door = cmp.Or(r.Door, config.DoorExchange); r.Door != config.DoorExchange || e.cfg.Exchange == nil || r.Action != "" {
-			return errors.New("a service needs the exchange door, an exchange section, and no action")
-		}
-		if r.Repository != "" {
-			r.Repositories = append(slices.Clip(r.Repositories), r.Repository)
-		}
-		return r.Validate(e.cfg.Exchange)
+// AddParam adds a value to a door's parameter, unless it is empty.
+func (r *Request) AddParam(key, value string) {
+	if value == "" {
+		return
 	}
-	if r.Door = cmp.Or(r.Door, config.DoorRegistry); e.forCache(*r) {
-		if name := e.cfg.Cache.Repository; r.Repository != "" && r.Repository != name {
-			return fmt.Errorf("for a cache, the policy sees only the repository %q (cache.repository)", name)
-		}
-		// A cache has no references, and every write to it is a create.
-		if r.Repository, r.Reference = e.cfg.Cache.Repository, ""; r.Action == accesscontrol.Update {
-			r.Action = accesscontrol.Create
-		}
+	if r.Params == nil {
+		r.Params = url.Values{}
 	}
-	switch {
-	case !slices.Contains(config.Doors, r.Door):
-		return fmt.Errorf("the door must be one of %q", config.Doors)
-	case len(r.Repositories)+len(r.Permissions) > 0 || r.Silo != "" || r.Duration != 0:
-		return errors.New("repositories, permissions, silo and duration need a service: github or oxide")
-	case r.Action == "" && r.Repository == "" && r.Reference == "":
-		return nil
-	case defaultMethods[r.Action] == "":
-		return errors.New("the action must be read, create, update or delete")
-	case !accesscontrol.ValidRepository(r.Repository):
-		return fmt.Errorf("%.300q is not a repository name", r.Repository)
-	case !slices.Contains([]config.Door{config.DoorRegistry, config.DoorTokenService, config.DoorForwardAuth, config.DoorCache}, r.Door):
-		return fmt.Errorf("the %s door has no actions on repositories", r.Door)
-	case r.Action == accesscontrol.Create && (r.Reference != "" || e.forCache(*r)):
-		r.Method = cmp.Or(r.Method, http.MethodPut)
+	r.Params.Add(key, value)
+}
+
+// complete returns the index of r's door and the question for it. It refuses a request that the door would never see.
+func (e *Explainer) complete(r Request) (int, audit.Question, error) {
+	q := audit.Question{Params: maps.Clone(r.Params), Request: accesscontrol.Request{
+		Action: r.Action, Repository: r.Repository, Reference: r.Reference,
+		Method: r.Method, UserAgent: r.UserAgent, ClientIP: r.ClientIP, TLSVersion: r.TLSVersion,
+	}}
+	i, err := e.doorOf(r)
+	if err != nil {
+		return 0, q, err
 	}
-	r.Method = cmp.Or(r.Method, defaultMethods[r.Action])
-	return nil
+	switch spec := e.env.Config.Specs[i]; {
+	case spec.Complete != nil:
+		err = spec.Complete(&q)
+	case q.Action != "" || q.Repository != "" || q.Reference != "":
+		err = fmt.Errorf("the %s door has no actions on repositories", spec.Name)
+	}
+	return i, q, err
+}
+
+func (e *Explainer) doorOf(r Request) (int, error) {
+	specs, keys := e.env.Config.Specs, slices.Sorted(maps.Keys(r.Params))
+	knows := func(s door.Spec) bool {
+		return !slices.ContainsFunc(keys, func(key string) bool {
+			return !slices.ContainsFunc(s.Params, func(p door.Param) bool { return p.Key == key })
+		})
+	}
+	if r.Door == "" {
+		if i := slices.IndexFunc(specs, func(s door.Spec) bool { return s.On && knows(s) }); i >= 0 {
+			return i, nil
+		}
+		if i := slices.IndexFunc(specs, knows); i >= 0 {
+			return i, nil
+		}
+		return 0, fmt.Errorf("no one door takes all of %s", strings.Join(keys, ", "))
+	}
+	i := slices.IndexFunc(specs, func(s door.Spec) bool { return s.Name == r.Door })
+	if i < 0 {
+		return 0, fmt.Errorf("the door must be one of %q", e.env.Config.Names())
+	}
+	if !knows(specs[i]) {
+		return 0, fmt.Errorf("the %s door does not take all of %s", r.Door, strings.Join(keys, ", "))
+	}
+	return i, nil
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config/document"
+	"github.com/claimgate/claimgate/internal/door"
 )
 
 // table is a file of cases.
@@ -52,6 +53,7 @@ func (e *Explainer) Test(ctx context.Context, name string, data []byte) ([]Resul
 	}
 	var t table
 	decoder := document.Decoder{File: name}
+	decoder.Unknown = func(path string, n *document.Node) bool { return t.param(&decoder, e.env.Config.Params(), path, n) }
 	decoder.Decode(root, &t)
 	errs := decoder.Errors
 	if len(t.Cases) == 0 {
@@ -67,6 +69,34 @@ func (e *Explainer) Test(ctx context.Context, name string, data []byte) ([]Resul
 		results = append(results, Result{Name: cmp.Or(c.Name, fmt.Sprintf("cases[%d]", i)), Mismatch: c.mismatch(report), Report: report})
 	}
 	return results, errors.Join(errs...)
+}
+
+// param takes n if it is a door's parameter in the request of a case.
+func (t *table) param(d *document.Decoder, params []door.Param, path string, n *document.Node) bool {
+	var i int
+	var key string
+	if _, err := fmt.Sscanf(path, "cases[%d].request.%s", &i, &key); err != nil {
+		return false
+	}
+	found := slices.IndexFunc(params, func(p door.Param) bool { return strings.EqualFold(p.Key, n.Key) })
+	if found < 0 {
+		return false
+	}
+	p, request := params[found], &t.Cases[i].Request
+	if request.Params.Has(p.Key) {
+		d.Errorf(n, path, "the key is repeated")
+	}
+	values := []*document.Node{n}
+	if p.List && n.Kind == document.List {
+		values = n.Children
+	}
+	for _, value := range values {
+		if value.Kind == document.List || value.Kind == document.Object {
+			d.Errorf(value, path, "want a single value")
+		}
+		request.AddParam(p.Key, value.Text)
+	}
+	return true
 }
 
 func (e *Explainer) run(ctx context.Context, shared *document.Node, c testCase) (Report, error) {

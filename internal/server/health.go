@@ -13,9 +13,9 @@ func serveLiveness(w http.ResponseWriter, _ *http.Request) {
 	_, _ = io.WriteString(w, "ok\n")
 }
 
-// serveReadiness is always 200: one dead issuer must not take the others'
-// workloads out of service. It is open to all, so it leaves causes to the log.
-func (g *generation) serveReadiness(w http.ResponseWriter, _ *http.Request) {
+// readiness is 200 until the server is told to stop: one dead issuer must not take
+// the others' workloads out of service. It is open to all, so it leaves causes to the log.
+func (s *Server) readiness(g *generation) http.HandlerFunc {
 	type issuer struct {
 		Name    string    `json:"name"`
 		Issuer  string    `json:"issuer"`
@@ -23,12 +23,18 @@ func (g *generation) serveReadiness(w http.ResponseWriter, _ *http.Request) {
 		Keys    int       `json:"keys"`
 		Fetched time.Time `json:"fetched,omitzero"`
 	}
-	issuers := []issuer{}
-	for _, e := range g.Tokens.Status().Entries {
-		issuers = append(issuers, issuer{e.Name, e.Issuer, e.State, e.Keys, e.Fetched.UTC().Truncate(time.Second)})
+	return func(w http.ResponseWriter, _ *http.Request) {
+		issuers := []issuer{}
+		for _, e := range g.Tokens.Status().Entries {
+			issuers = append(issuers, issuer{e.Name, e.Issuer, e.State, e.Keys, e.Fetched.UTC().Truncate(time.Second)})
+		}
+		code, status := http.StatusOK, "ready"
+		if s.stopping.Load() {
+			code, status = http.StatusServiceUnavailable, "stopping"
+		}
+		door.WriteJSON(w, code, struct {
+			Status  string   `json:"status"`
+			Issuers []issuer `json:"issuers"`
+		}{status, issuers})
 	}
-	door.WriteJSON(w, http.StatusOK, struct {
-		Status  string   `json:"status"`
-		Issuers []issuer `json:"issuers"`
-	}{"ready", issuers})
 }

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"errors"
 	"net/http"
 	"sync"
 	"time"
@@ -11,14 +10,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/door"
 )
 
 // metrics takes every label from the configuration or from a fixed set, never from a request.
 type metrics struct {
 	registry                   *prometheus.Registry
+	page                       http.Handler
 	fetches, refusals, reloads *prometheus.CounterVec
 	configOK                   prometheus.Gauge
 
@@ -48,6 +45,7 @@ func newMetrics() *metrics {
 	m.reloads.WithLabelValues("ok")
 	m.reloads.WithLabelValues("error")
 	m.configOK.Set(1)
+	m.page = promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
 	m.registry.MustRegister(m, m.fetches, m.refusals, m.reloads, m.configOK,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return m
@@ -92,34 +90,6 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 			out <- prometheus.MustNewConstMetric(keyCountDesc, prometheus.GaugeValue, float64(entry.Keys), entry.Name)
 		}
 	}
-}
-
-// wantsPublicMetrics follows zot, where a server that authenticates nobody shows them to all.
-func wantsPublicMetrics(cfg *config.Config) bool {
-	return len(cfg.Issuers()) == 0 && cfg.HTTP.Auth.Bearer.Cert == "" && cfg.HTTP.AccessControl == nil
-}
-
-// handler serves /metrics, under accessControl.metrics unless they are public.
-func (m *metrics) handler(env *door.Env, public bool) http.Handler {
-	page := promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
-	if public {
-		return page
-	}
-	gate := env.Gate(config.DoorMetrics)
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		id, err := gate.Caller(r)
-		rec := audit.Record{Identity: id, Action: "read"}
-		switch {
-		case err != nil && !errors.Is(err, authn.ErrNoCredential):
-			gate.Refused(w, r, rec, err).Challenge(w).WriteText(w, r)
-		case gate.Decided(r, rec, env.Policy.DecideMetrics(id)):
-			page.ServeHTTP(w, r)
-		case id.Anonymous():
-			door.Problemf(http.StatusUnauthorized, "authentication required").Challenge(w).WriteText(w, r)
-		default:
-			door.Problemf(http.StatusForbidden, "accessControl.metrics does not list the caller").WriteText(w, r)
-		}
-	})
 }
 
 func (s *Server) observeFetch(f authn.Fetch) {

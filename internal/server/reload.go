@@ -5,11 +5,11 @@ import (
 	"errors"
 	"maps"
 	"os"
-	"reflect"
 	"slices"
 	"time"
 
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
 )
 
 // pollEvery is short enough that a change, which must hold still for one round, is live within a second.
@@ -69,8 +69,8 @@ func (s *Server) watch(ctx context.Context, hangups <-chan os.Signal) {
 
 func (s *Server) reload() {
 	previous := s.current.Load()
-	s.watched = statFiles(s.paths)
-	cfg, err := config.Load(s.paths...)
+	s.watched = statFiles(s.loader.Paths)
+	cfg, err := s.loader.Load()
 	if cfg != nil {
 		s.watched.add(cfg.Files)
 	}
@@ -86,11 +86,7 @@ func (s *Server) reload() {
 	if err != nil {
 		s.metrics.configOK.Set(0)
 		s.log.Error().Errs("errors", config.Flatten(err)).Msg("reload failed; the previous configuration stays in force")
-		// Certificates and secrets must keep rotating while the file is broken.
-		s.watched.add(previous.Config.Files)
-		if next, err = s.build(previous.Config, previous); err == nil {
-			s.activate(next)
-		}
+		s.rotate(previous)
 		return
 	}
 	s.metrics.configOK.Set(1)
@@ -99,45 +95,43 @@ func (s *Server) reload() {
 	if address, _ := storeURL(cfg.Store); address != s.storeURL { // a file that has gone has changed too
 		pending = append(pending, "store.urlFile")
 	}
-	if wantsPublicMetrics(cfg) && !next.publicMetrics {
-		pending = append(pending, "/metrics without a credential")
-	}
 	if len(pending) > 0 {
 		s.log.Warn().Strs("settings", pending).Msg("these settings need a restart, and keep their old values until then")
 	}
 	s.log.Info().Msg("configuration reloaded")
 }
 
+// rotate reads the files of the running configuration again. Each one that has gone bad keeps its last good content.
+func (s *Server) rotate(running *generation) {
+	s.watched.add(running.Config.Files)
+	s.secrets.Stale = func(err error) { s.log.Warn().Err(err).Msg("a file keeps its last good content") }
+	defer func() { s.secrets.Stale = nil }()
+	next, err := s.build(running.Config, running)
+	if err != nil {
+		s.log.Error().Errs("errors", config.Flatten(err)).Msg("cannot read certificates and secrets again")
+		return
+	}
+	s.activate(next)
+	s.log.Info().Msg("certificates and secrets read again")
+}
+
 // keepFixedSettings undoes in cfg the changes that need a restart, and names them.
-func keepFixedSettings(cfg, running *config.Config) (pending []string, err error) {
+func keepFixedSettings(cfg, running *door.Config) (pending []string, err error) {
 	// The likeliest cause is a file that was cut short, and the effect would be to allow everything.
 	if cfg.HTTP.AccessControl == nil && running.HTTP.AccessControl != nil {
 		return nil, errors.New("http.accessControl: to remove it would allow everything, which needs a restart")
 	}
-	if c := cfg.Cache; c != nil && (c.AllowPut || c.AllowDelete) && len(cfg.Issuers()) == 0 && len(running.Issuers()) > 0 {
-		return nil, errors.New("http.auth.bearer.oidc: to remove the last issuer would let anyone write to the cache, which needs a restart")
+	if pending, err = cfg.Succeed(running); err != nil {
+		return nil, err
 	}
-	if cfg.Registry.Backend != nil && running.Storage != nil {
-		return nil, errors.New("registry.backend: to change from storage to a backend needs a restart")
-	}
-	if cfg.Storage != nil && running.Registry.Backend != nil {
-		return nil, errors.New("storage: to change from a backend to storage needs a restart")
-	}
-	keep(&pending, "http.address", &cfg.HTTP.Address, running.HTTP.Address)
-	keep(&pending, "http.port", &cfg.HTTP.Port, running.HTTP.Port)
-	keep(&pending, "storage", &cfg.Storage, running.Storage)
-	keep(&pending, "store", &cfg.Store, running.Store)
-	keep(&pending, "log.output", &cfg.Log.Output, running.Log.Output)
-	keep(&pending, "log.audit", &cfg.Log.Audit, running.Log.Audit)
+	config.Keep(&pending, "http.address", &cfg.HTTP.Address, running.HTTP.Address)
+	config.Keep(&pending, "http.port", &cfg.HTTP.Port, running.HTTP.Port)
+	config.Keep(&pending, "store", &cfg.Store, running.Store)
+	config.Keep(&pending, "log.output", &cfg.Log.Output, running.Log.Output)
+	config.Keep(&pending, "log.audit", &cfg.Log.Audit, running.Log.Audit)
 	if (cfg.HTTP.TLS == nil) != (running.HTTP.TLS == nil) {
-		keep(&pending, "http.tls", &cfg.HTTP.TLS, running.HTTP.TLS)
+		config.Keep(&pending, "http.tls", &cfg.HTTP.TLS, running.HTTP.TLS)
 		cfg.Files = append(cfg.Files, running.Files...)
 	}
 	return pending, nil
-}
-
-func keep[T any](pending *[]string, name string, setting *T, running T) {
-	if !reflect.DeepEqual(*setting, running) {
-		*pending, *setting = append(*pending, name), running
-	}
 }

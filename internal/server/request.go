@@ -32,9 +32,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		defer body.end()
 		r.Body = body
 	}
-	handler := g.route(r.URL.Path)
+	handler := g.routes.Find(r)
 	if handler == nil {
-		door.Problemf(http.StatusNotFound, "no door is configured for this path").WriteJSON(w, r)
+		door.NotFound(w, r)
 		return
 	}
 	handler.ServeHTTP(w, r)

@@ -23,7 +23,7 @@ import (
 	"github.com/claimgate/claimgate/internal/audit/logging"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/config/textfile"
-	"github.com/claimgate/claimgate/internal/door/registry"
+	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/state/store"
 )
 
@@ -39,7 +39,7 @@ const (
 
 // Server is a running claimgate.
 type Server struct {
-	paths   []string
+	loader  door.Loader
 	current atomic.Pointer[generation]
 	// watched is the state of the files behind the latest load, good or bad.
 	watched fileStates
@@ -51,22 +51,24 @@ type Server struct {
 	recorder *audit.Recorder
 	store    *store.Store
 	storeURL string
-	embedded http.Handler
+	process  *door.Process
+	secrets  config.Secrets
+
+	activated    chan struct{}
+	stopping     atomic.Bool
+	proxyWarning sync.Once
 }
 
 // Check loads the files and builds every door, but opens no store, directory
 // or port. The error joins all problems. The configuration is nil only if a file could not be parsed.
-func Check(paths ...string) (*config.Config, error) {
-	cfg, err := config.Load(paths...)
+func Check(loader door.Loader) (*door.Config, error) {
+	cfg, err := loader.Load()
 	if cfg == nil {
 		return nil, err
 	}
 	errs := []error{err}
 	s := &Server{log: zerolog.Nop(), metrics: newMetrics()}
 	s.recorder = audit.NewRecorder(s.log, nil, s.metrics.registry)
-	if cfg.Storage != nil && cfg.Storage.RootDirectory != "" {
-		errs = append(errs, registry.CheckStorage(cfg.Storage.RootDirectory))
-	}
 	errs = append(errs, s.openStore(cfg))
 	defer s.Close()
 	g, err := s.build(cfg, nil)
@@ -77,9 +79,10 @@ func Check(paths ...string) (*config.Config, error) {
 }
 
 // New checks the files and prepares a server. Nothing is written unless they are sound.
-func New(ctx context.Context, paths ...string) (_ *Server, err error) {
-	s := &Server{paths: paths, metrics: newMetrics(), watched: statFiles(paths)}
-	cfg, err := Check(paths...)
+func New(ctx context.Context, loader door.Loader) (_ *Server, err error) {
+	s := &Server{loader: loader, metrics: newMetrics(), watched: statFiles(loader.Paths), process: door.NewProcess(context.WithoutCancel(ctx))}
+	s.activated = make(chan struct{}, 1)
+	cfg, err := Check(loader)
 	if err != nil {
 		return nil, err
 	}
@@ -94,11 +97,6 @@ func New(ctx context.Context, paths ...string) (_ *Server, err error) {
 	}
 	if err := s.prepareStore(ctx, cfg); err != nil {
 		return nil, err
-	}
-	if cfg.Storage != nil {
-		if s.embedded, err = registry.Embedded(context.WithoutCancel(ctx), cfg.Storage.RootDirectory, &s.log); err != nil {
-			return nil, err
-		}
 	}
 	g, err := s.build(cfg, nil)
 	if err != nil {
@@ -129,7 +127,7 @@ func (s *Server) openLogs(cfg config.Log) error {
 }
 
 // openStore connects to nothing yet, so the store is there even for a door that a later reload turns on.
-func (s *Server) openStore(cfg *config.Config) (err error) {
+func (s *Server) openStore(cfg *door.Config) (err error) {
 	switch s.storeURL, err = storeURL(cfg.Store); {
 	case err != nil:
 	case s.storeURL != "":
@@ -151,7 +149,7 @@ func storeURL(cfg config.Store) (string, error) {
 }
 
 // prepareStore stops for a schema that is too new, but not for a store that is down.
-func (s *Server) prepareStore(ctx context.Context, cfg *config.Config) error {
+func (s *Server) prepareStore(ctx context.Context, cfg *door.Config) error {
 	if !cfg.NeedsStore() {
 		return nil
 	}
@@ -166,11 +164,15 @@ func (s *Server) prepareStore(ctx context.Context, cfg *config.Config) error {
 }
 
 func (s *Server) activate(g *generation) {
-	level, _ := zerolog.ParseLevel(g.Config.Log.Level) // checked at load
+	level, _ := zerolog.ParseLevel(string(g.Config.Log.Level)) // checked at load
 	zerolog.SetGlobalLevel(level)
 	s.metrics.follow(g.Tokens)
 	if previous := s.current.Swap(g); previous != nil {
 		previous.Tokens.Close()
+	}
+	select {
+	case s.activated <- struct{}{}:
+	default: // a sweep is due already
 	}
 	for _, warning := range g.Config.Warnings {
 		s.log.Warn().Msg(warning)
@@ -183,8 +185,8 @@ func (s *Server) Listen(ctx context.Context) (net.Listener, error) {
 	return (&net.ListenConfig{}).Listen(ctx, "tcp", net.JoinHostPort(strings.Trim(cfg.Address, "[]"), strconv.Itoa(cfg.Port)))
 }
 
-// Serve answers on listener until ctx ends, and then lets running requests
-// finish. It reloads when a file changes and for each value from hangups.
+// Serve answers on listener until ctx ends, and for http.shutdownDelay more, and then
+// lets running requests finish. It reloads when a file changes and for each value from hangups.
 func (s *Server) Serve(ctx context.Context, listener net.Listener, hangups <-chan os.Signal) error {
 	server := &http.Server{
 		Handler: s, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
@@ -212,7 +214,14 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, hangups <-cha
 	s.log.Info().Str("address", listener.Addr().String()).Bool("tls", secure).Msg("listening")
 
 	<-ctx.Done()
+	s.stopping.Store(true)
 	s.log.Info().Msg("shutting down")
+	// Load balancers need a while to notice /readyz, and send requests until they have.
+	server.SetKeepAlivesEnabled(false)
+	select {
+	case <-time.After(time.Duration(s.current.Load().Config.HTTP.ShutdownDelay)):
+	case <-ended:
+	}
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 	defer cancel()
 	if server.Shutdown(drain) != nil {
@@ -225,18 +234,29 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, hangups <-cha
 	return serveErr
 }
 
+// sweep cleans up every minute, and after each reload.
 func (s *Server) sweep(ctx context.Context) {
 	ticker := time.NewTicker(sweepEvery)
 	defer ticker.Stop()
-	for ctx.Err() == nil {
-		if s.current.Load().Config.NeedsStore() {
-			if err := s.store.Sweep(ctx, time.Now()); err != nil && ctx.Err() == nil {
-				s.log.Warn().Err(err).Msg("cannot clean up the store")
-			}
-		}
+	for {
 		select {
 		case <-ticker.C:
+		case <-s.activated:
 		case <-ctx.Done():
+			return
+		}
+		g := s.current.Load()
+		var errs []error
+		if g.Config.NeedsStore() {
+			errs = append(errs, s.store.Sweep(ctx, time.Now()))
+		}
+		for _, spec := range g.Config.Specs {
+			if spec.On && spec.Upkeep != nil {
+				errs = append(errs, spec.Upkeep(ctx, g.Env))
+			}
+		}
+		if err := errors.Join(errs...); err != nil && ctx.Err() == nil {
+			s.log.Warn().Err(err).Msg("cannot clean up the store")
 		}
 	}
 }
@@ -245,6 +265,9 @@ func (s *Server) sweep(ctx context.Context) {
 func (s *Server) Close() {
 	if g := s.current.Load(); g != nil {
 		g.Tokens.Close()
+	}
+	if s.process != nil {
+		s.process.Close()
 	}
 	if s.store != nil {
 		_ = s.store.Close() // every write was committed when it was acknowledged

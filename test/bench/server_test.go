@@ -18,6 +18,9 @@ import (
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/authn/authntest"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door/backend"
+	"github.com/claimgate/claimgate/internal/door/registry"
+	"github.com/claimgate/claimgate/internal/door/registry/embedded"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
 )
@@ -33,7 +36,13 @@ func TestMain(m *testing.M) {
 }
 
 // serve runs the binary with the default log level, logging to a file.
-func serve(b *testing.B, cfg config.Config) *e2e.Server {
+// settings is a configuration with the registry door.
+type settings struct {
+	config.Config
+	registry.Door
+}
+
+func serve(b *testing.B, cfg settings) *e2e.Server {
 	dir, address := b.TempDir(), e2e.FreeAddress()
 	_, port, _ := strings.Cut(address, ":")
 	cfg.HTTP.Port, cfg.Log.Output = Must(strconv.Atoi(port)), "server.log"
@@ -42,7 +51,7 @@ func serve(b *testing.B, cfg config.Config) *e2e.Server {
 	return &e2e.Server{Process: p, Endpoint: e2e.At(address)}
 }
 
-func trusting(issuer *authntest.Issuer) (cfg config.Config) {
+func trusting(issuer *authntest.Issuer) (cfg settings) {
 	cfg.HTTP.Auth.Bearer.Config = authenticator(issuer)
 	return cfg
 }
@@ -97,17 +106,17 @@ func BenchmarkProxy(b *testing.B) {
 	for name, size := range map[string]int{"1KiB": 1 << 10, "1MiB": 1 << 20} {
 		b.Run(name, func(b *testing.B) {
 			issuer, body := authntest.NewIssuer(b), make([]byte, size)
-			backend := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			behind := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				if r.URL.Path != "/v2/" {
 					w.Header().Set("Content-Length", strconv.Itoa(size))
 					_, _ = w.Write(body)
 				}
 			}))
-			defer backend.Close()
+			defer behind.Close()
 			cfg := trusting(issuer)
-			cfg.Registry.Backend, cfg.HTTP.AccessControl = &config.Backend{URL: backend.URL}, new(teams(10, issuer.URL+"/system:serviceaccount:ns:sa"))
+			cfg.Registry.Backend, cfg.HTTP.AccessControl = &backend.Config{URL: behind.URL}, new(teams(10, issuer.URL+"/system:serviceaccount:ns:sa"))
 			s, token, bare := serve(b, cfg), issuer.Token("aud", shapes["kubernetes"]), e2e.FreeAddress()
-			e2e.Command{Args: []string{os.Args[0]}, Env: []string{"BARE_PROXY_TO=" + backend.URL, "BARE_PROXY_AT=" + bare}}.Start(b).AwaitPort(b, bare)
+			e2e.Command{Args: []string{os.Args[0]}, Env: []string{"BARE_PROXY_TO=" + behind.URL, "BARE_PROXY_AT=" + bare}}.Start(b).AwaitPort(b, bare)
 			const path = "/v2/team-7/app/manifests/v1"
 			Equal(b, "size", len(s.Do(b, "GET "+path, token, "").Want(b, 200).Body), size)
 			compareRates(b, []string{"-H", "Authorization: Bearer " + token, s.URL + path}, []string{"-H", "Authorization: Bearer " + token, "http://" + bare + path})
@@ -158,13 +167,13 @@ func BenchmarkMemoryForBlob(b *testing.B) {
 	digest := fmt.Sprintf("sha256:%x", hash.Sum(nil))
 	for b.Loop() {
 		cfg, token := trusting(issuer), issuer.Token("aud")
-		cfg.Storage = &config.Storage{RootDirectory: "data"}
-		embedded := serve(b, cfg)
-		cfg.Storage, cfg.Registry.Backend = nil, &config.Backend{URL: embedded.URL, TokenFile: Write(b, b.TempDir(), "token", token)}
+		cfg.Storage = &embedded.Config{RootDirectory: "data"}
+		inside := serve(b, cfg)
+		cfg.Storage, cfg.Registry.Backend = nil, &backend.Config{URL: inside.URL, TokenFile: Write(b, b.TempDir(), "token", token)}
 		proxy := serve(b, cfg)
 
 		location := proxy.Do(b, "POST /v2/big/blobs/uploads/", token, "").Want(b, 202).Header.Get("Location")
-		before := [2]float64{memory(b, embedded, "VmRSS"), memory(b, proxy, "VmRSS")}
+		before := [2]float64{memory(b, inside, "VmRSS"), memory(b, proxy, "VmRSS")}
 		transfer := func(method, path string, body io.Reader) (int, int64) {
 			req := Must(http.NewRequestWithContext(b.Context(), method, proxy.URL+path, body))
 			req.Header.Set("Authorization", "Bearer "+token)
@@ -176,7 +185,7 @@ func BenchmarkMemoryForBlob(b *testing.B) {
 		status, _ := transfer(http.MethodPut, location+"&digest="+digest, io.LimitReader(zeros{}, size))
 		_, pulled := transfer(http.MethodGet, "/v2/big/blobs/"+digest, nil)
 		Equal(b, "pushed and pulled", []int64{int64(status), pulled}, []int64{201, size})
-		b.ReportMetric(memory(b, embedded, "VmHWM")-before[0], "embedded-extra-MiB")
+		b.ReportMetric(memory(b, inside, "VmHWM")-before[0], "embedded-extra-MiB")
 		b.ReportMetric(memory(b, proxy, "VmHWM")-before[1], "proxy-extra-MiB")
 	}
 	b.ReportMetric(0, "ns/op")

@@ -24,7 +24,7 @@ type Client struct{ caller backend.Caller }
 
 // New returns a client that also trusts the certificates in caFile, if that is set.
 func New(caFile string) (*Client, error) {
-	transport, err := backend.NewTransport(caFile)
+	transport, err := backend.NewTransport(caFile, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -17,6 +17,9 @@ import (
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/config/document"
 	"github.com/claimgate/claimgate/internal/config/textfile"
+	"github.com/claimgate/claimgate/internal/door/cache"
+	"github.com/claimgate/claimgate/internal/door/exchange"
+	"github.com/claimgate/claimgate/internal/door/tokenreview"
 )
 
 // Formats lists what can be imported.
@@ -24,7 +27,12 @@ var Formats = []string{"oidcx", "ncps", "kubernetes"}
 
 type conversion struct {
 	paths []string
-	out   config.Config
+	out   struct {
+		config.Config
+		TokenReview tokenreview.Config `json:"tokenReview,omitzero"`
+		Cache       *cache.Config      `json:"cache,omitempty"`
+		Exchange    *exchange.Config   `json:"exchange,omitempty"`
+	}
 	notes []string
 	// unknown holds the paths of the source's keys that were not read.
 	unknown []string

@@ -10,7 +10,8 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door/backend"
+	"github.com/claimgate/claimgate/internal/door/cache"
 )
 
 type ncpsSettings struct {
@@ -39,10 +40,10 @@ func (c *conversion) ncps() error {
 		return errors.New("cache: ncps's settings have no such section")
 	}
 	_, port, _ := net.SplitHostPort(in.Server.Addr) // without one, ncps's default applies
-	cache := &config.Cache{
-		Backend: &config.Backend{URL: "http://127.0.0.1:" + cmp.Or(port, "8501")}, AllowPut: in.Cache.AllowPut, AllowDelete: in.Cache.AllowDelete,
+	section := &cache.Config{
+		Backend: &backend.Config{URL: "http://127.0.0.1:" + cmp.Or(port, "8501")}, AllowPut: in.Cache.AllowPut, AllowDelete: in.Cache.AllowDelete,
 	}
-	c.out.Cache = cache
+	c.out.Cache = section
 	c.note("cache.backend.url is a guess. Point it at ncps, remove ncps's own oidc section, and let only claimgate reach it")
 
 	entries := &c.out.HTTP.Auth.Bearer.OIDC
@@ -59,10 +60,10 @@ func (c *conversion) ncps() error {
 	for _, key := range c.unknown {
 		switch key = strings.ToLower(key); {
 		case strings.HasPrefix(key, "cache.oidc"):
-			cache.AllowPut, cache.AllowDelete = false, false
+			section.AllowPut, section.AllowDelete = false, false
 			c.note("%s: it may restrict who writes, so allowPut and allowDelete are left off", key)
 		case strings.HasPrefix(key, "cache.") && strings.Contains(key, "token"):
-			cache.ProtectReads = true
+			section.ProtectReads = true
 			c.note("%s: it may restrict who reads, so protectReads is on; give claimgate that token in cache.backend.tokenFile", key)
 		}
 	}

@@ -11,8 +11,8 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/config/document"
+	"github.com/claimgate/claimgate/internal/door/exchange"
 )
 
 type oidcxSettings struct {
@@ -50,8 +50,8 @@ func (c *conversion) oidcx() error {
 	}
 	c.note("policy_path: the Polar policy %s is not translated. exchange.rules is empty, which allows nothing until you write the rules in CEL", in.PolicyPath)
 	c.note("claimgate listens on 127.0.0.1 until you set http.address")
-	exchange := &config.Exchange{Audiences: []string{in.Audience}}
-	c.out.Exchange, c.out.HTTP.Port, c.out.HTTP.AccessControl = exchange, in.Port, &accesscontrol.Config{}
+	section := &exchange.Config{Audiences: []string{in.Audience}}
+	c.out.Exchange, c.out.HTTP.Port, c.out.HTTP.AccessControl = section, in.Port, &accesscontrol.Config{}
 	if in.LogDirectory != "" {
 		c.out.Log.Output = filepath.Join(c.absolute("log_directory", in.LogDirectory), "claimgate.log")
 	}
@@ -61,7 +61,7 @@ func (c *conversion) oidcx() error {
 			c.note("providers[%d]: not carried over, since its issuer does not follow from %s; add an entry with issuer and discoveryUrl", i, provider.URL)
 			continue
 		}
-		c.out.HTTP.Auth.Bearer.OIDC = append(c.out.HTTP.Auth.Bearer.OIDC, authn.Issuer{Issuer: issuer, Audiences: exchange.Audiences})
+		c.out.HTTP.Auth.Bearer.OIDC = append(c.out.HTTP.Auth.Bearer.OIDC, authn.Issuer{Issuer: issuer, Audiences: section.Audiences})
 	}
 	if in.GitHub != nil {
 		path := in.GitHub.PrivateKeyPath
@@ -71,13 +71,13 @@ func (c *conversion) oidcx() error {
 		if path == "" {
 			c.note("github.private_key: an inline key is not copied; save it to a file and name that in exchange.github.privateKeyFile")
 		}
-		exchange.GitHub = &config.GitHub{ClientID: in.GitHub.ClientID, PrivateKeyFile: cmp.Or(c.absolute("github.private_key_path", path), missingSecret)}
+		section.GitHub = &exchange.GitHub{ClientID: in.GitHub.ClientID, PrivateKeyFile: cmp.Or(c.absolute("github.private_key_path", path), missingSecret)}
 	}
-	exchange.Oxide = c.oidcxSilos(in)
+	section.Oxide = c.oidcxSilos(in)
 	return nil
 }
 
-func (c *conversion) oidcxSilos(in oidcxSettings) *config.Oxide {
+func (c *conversion) oidcxSilos(in oidcxSettings) *exchange.Oxide {
 	if in.Oxide.AllowNoExpiry {
 		c.note("oxide.allow_tokens_without_expiry: not carried over; every token expires")
 	}
@@ -87,12 +87,12 @@ func (c *conversion) oidcxSilos(in oidcxSettings) *config.Oxide {
 	if len(silos) == 0 {
 		return nil
 	}
-	oxide := &config.Oxide{}
+	oxide := &exchange.Oxide{}
 	if in.Oxide.MaxDuration != 0 {
 		oxide.MaxDuration = new(authn.Duration(time.Duration(in.Oxide.MaxDuration) * time.Second))
 	}
 	for _, url := range slices.Sorted(maps.Keys(silos)) {
-		silo, value := config.Silo{URL: url}, silos[url]
+		silo, value := exchange.Silo{URL: url}, silos[url]
 		switch file := value.Child("path"); {
 		case file != nil:
 			silo.TokenFile = c.absolute("silo "+url, file.Text)

@@ -21,6 +21,8 @@ type Decoder struct {
 	Unknown func(path string, n *Node) bool
 	// Rewrite, if set, may change each string; key is the name of its field.
 	Rewrite func(key, value string) string
+	// Visit, if set, sees the node of each known key of a struct.
+	Visit func(path string, n *Node)
 	// Errors gathers every problem.
 	Errors []error
 }
@@ -123,6 +125,9 @@ func (d *Decoder) decodeStruct(n *Node, v reflect.Value, path string) {
 		seen[i] = true
 		field := v.FieldByIndex(fields[i].Index)
 		d.decode(child, field, join(path, fields[i].Key))
+		if d.Visit != nil {
+			d.Visit(join(path, fields[i].Key), child)
+		}
 		if d.Rewrite != nil && field.Kind() == reflect.String && child.Kind == Scalar {
 			field.SetString(d.Rewrite(fields[i].Key, field.String()))
 		}

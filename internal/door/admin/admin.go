@@ -52,13 +52,41 @@ func badRequest(format string, args ...any) error {
 	return refusal{door.Problemf(http.StatusBadRequest, format, args...)}
 }
 
-// New returns the handler of /admin/.
-func New(env *door.Env) (http.Handler, error) {
-	token, err := textfile.Secret(env.Config.Admin.TokenFile)
+// Door is the admin section.
+type Door struct {
+	Admin Config `json:"admin,omitzero"`
+}
+
+// Config configures the door.
+type Config struct {
+	TokenFile string `json:"tokenFile,omitempty"`
+}
+
+// Defaults implements [door.Door].
+func (d *Door) Defaults(*door.Config) {}
+
+// Describe implements [door.Door].
+func (d *Door) Describe(*door.Config) door.Spec {
+	return door.Spec{Name: "admin", On: d.Admin.TokenFile != "", Routes: []string{"/admin/*"}, NeedsStore: true}
+}
+
+// Check implements [door.Door].
+func (d *Door) Check(*door.Config, *config.Checker) {}
+
+// Judge implements [door.Door].
+func (d *Door) Judge(*door.Env) (door.Judge, error) {
+	return door.WithToken(func(context.Context, authn.Identity, door.Case) accesscontrol.Decision {
+		return accesscontrol.Decision{Rule: "admin.tokenFile", Reason: "only the admin token opens this door"}
+	}), nil
+}
+
+// Open implements [door.Door].
+func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
+	token, err := gate.Secrets.Line(d.Admin.TokenFile)
 	if err != nil {
 		return nil, fmt.Errorf("admin.tokenFile: %w", err)
 	}
-	h := &handler{Gate: env.Gate(config.DoorAdmin), tokenHash: sha256.Sum256([]byte(token)), routes: http.NewServeMux()}
+	h := &handler{Gate: gate, tokenHash: sha256.Sum256([]byte(token)), routes: http.NewServeMux()}
 	h.route("POST /admin/trust-policies", h.addPolicy)
 	h.route("GET /admin/trust-policies", func(_ http.ResponseWriter, r *http.Request) (result, error) {
 		username := strings.TrimSpace(r.URL.Query().Get("username"))

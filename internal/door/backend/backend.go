@@ -28,6 +28,31 @@ const (
 	maxAnswer     = textfile.MiB
 )
 
+// Config is a server behind a door, and claimgate's own credentials for it.
+type Config struct {
+	URL                      string `json:"url,omitempty"`
+	CertificateAuthorityFile string `json:"certificateAuthorityFile,omitempty"`
+	Username                 string `json:"username,omitempty"`
+	PasswordFile             string `json:"passwordFile,omitempty"`
+	TokenFile                string `json:"tokenFile,omitempty"`
+}
+
+// Check checks a backend that takes one credential. c may be nil.
+func (c *Config) Check(check *config.Checker, path string) {
+	if c != nil {
+		c.CheckWithBoth(check, path)
+		check.Need(c.Username == "" || c.TokenFile == "", path, "set username or tokenFile, not both")
+	}
+}
+
+// CheckWithBoth is Check for a backend that may take a password and a token at once.
+func (c *Config) CheckWithBoth(check *config.Checker, path string) {
+	if c != nil {
+		check.URL(path+".url", c.URL, false)
+		check.Need((c.Username == "") == (c.PasswordFile == ""), path, "username and passwordFile go together")
+	}
+}
+
 // Backend is a configured server.
 type Backend struct {
 	// URL has no trailing slash.
@@ -39,7 +64,7 @@ type Backend struct {
 }
 
 // New reads the files that cfg names. Errors start with the field's name.
-func New(cfg config.Backend) (*Backend, error) {
+func New(cfg Config, secrets *config.Secrets) (*Backend, error) {
 	b := &Backend{}
 	var errs []error
 	note := func(field string, err error) {
@@ -51,15 +76,15 @@ func New(cfg config.Backend) (*Backend, error) {
 	if b.URL, err = url.Parse(strings.TrimSuffix(cfg.URL, "/")); err != nil {
 		note("url", errors.New("not a URL"))
 	}
-	b.Transport, err = NewTransport(cfg.CertificateAuthorityFile)
+	b.Transport, err = NewTransport(cfg.CertificateAuthorityFile, secrets)
 	note("certificateAuthorityFile", err)
 	if cfg.PasswordFile != "" {
-		password, err := textfile.Secret(cfg.PasswordFile)
+		password, err := secrets.Line(cfg.PasswordFile)
 		note("passwordFile", err)
 		b.Basic = "Basic " + base64.StdEncoding.EncodeToString([]byte(cfg.Username+":"+password))
 	}
 	if cfg.TokenFile != "" {
-		b.Token, err = textfile.Secret(cfg.TokenFile)
+		b.Token, err = secrets.Line(cfg.TokenFile)
 		note("tokenFile", err)
 	}
 	return b, errors.Join(errs...)
@@ -82,12 +107,12 @@ func (b *Backend) Owns(u *url.URL) bool {
 }
 
 // NewTransport returns a transport that trusts the system's roots and those in caFile, if it is set.
-func NewTransport(caFile string) (*http.Transport, error) {
+func NewTransport(caFile string, secrets *config.Secrets) (*http.Transport, error) {
 	t := systemTransport()
 	if caFile == "" {
 		return t, nil
 	}
-	certs, err := pemkey.Certificates(caFile)
+	certs, err := config.ReadFile(secrets, pemkey.Certificates, caFile)
 	if err != nil {
 		return nil, err
 	}

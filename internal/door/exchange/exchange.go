@@ -1,5 +1,3 @@
-// Package exchange trades an OIDC token for a GitHub installation token or an
-// Oxide silo token, in the wire format of oidcx.
 package exchange
 
 import (
@@ -14,7 +12,6 @@ import (
 	"time"
 
 	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
 )
 
@@ -32,23 +29,8 @@ type minter interface {
 
 type handler struct {
 	*door.Gate
-	rules   Rules
+	cfg     *Config
 	minters map[string]minter
-}
-
-// New returns the handler of /exchange.
-func New(env *door.Env) (http.Handler, error) {
-	cfg := env.Config.Exchange
-	h := &handler{Gate: env.Gate(config.DoorExchange), minters: map[string]minter{}}
-	var errs [3]error
-	h.rules, errs[0] = CompileRules(cfg.Rules)
-	if cfg.GitHub != nil {
-		h.minters["github"], errs[1] = newGitHub(cfg.GitHub)
-	}
-	if cfg.Oxide != nil {
-		h.minters["oxide"], errs[2] = newOxide(cfg.Oxide)
-	}
-	return h, errors.Join(errs[:]...)
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -90,7 +72,7 @@ func (h *handler) serve(w http.ResponseWriter, r *http.Request) *door.Problem {
 		return problem
 	}
 	rec.Identity = id
-	if err = req.Validate(h.Config.Exchange); err == nil && h.minters[req.Service] == nil {
+	if err = req.Validate(h.cfg); err == nil && h.minters[req.Service] == nil {
 		err = fmt.Errorf("the service %s is not configured", req.Service)
 	}
 	if err != nil {
@@ -101,21 +83,17 @@ func (h *handler) serve(w http.ResponseWriter, r *http.Request) *door.Problem {
 		rec.Details = map[string]string{"service": req.Service, "repositories": strings.Join(req.Repositories, ","), "permissions": strings.Join(req.Permissions, ",")}
 	}
 
-	ctx, cancel := context.WithTimeout(r.Context(), decideTimeout)
-	defer cancel()
-	decision := h.rules.Decide(ctx, id, h.Policy.Groups(id), req, nil)
-	if !decision.Allowed {
-		h.Decided(r, rec, decision)
-		return door.Problemf(http.StatusForbidden, "%s", decision.Message)
+	if v := h.Judge(r, &rec, req.question(), door.Known(id)); !v.Allowed {
+		h.Record(r, rec)
+		return door.Problemf(http.StatusForbidden, "%s", v.Message)
 	}
 	// Even if the caller hangs up, the audit log must learn whether a token came to exist.
 	minted, details, err := h.minters[req.Service].mint(context.WithoutCancel(r.Context()), req)
 	if err != nil {
-		rec.Rule = decision.Rule
 		return h.providerFailed(w, r, rec, err)
 	}
 	maps.Copy(rec.Details, details)
-	h.Decided(r, rec, decision)
+	h.Record(r, rec)
 	door.WriteJSON(w, http.StatusOK, map[string]string{"access_token": minted})
 	return nil
 }

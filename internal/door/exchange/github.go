@@ -30,15 +30,12 @@ type github struct {
 	installations    *otter.Cache[string, int64] // by owner, in lower case
 }
 
-func newGitHub(cfg *config.GitHub) (*github, error) {
+func newGitHub(cfg *GitHub, secrets *config.Secrets) (*github, error) {
 	g := &github{
 		apiURL: strings.TrimSuffix(cfg.APIURL, "/"), clientID: cfg.ClientID, caller: backend.NewCaller(),
 		installations: otter.Must(&otter.Options[string, int64]{MaximumSize: 10_000}),
 	}
-	key, err := pemkey.Private(cfg.PrivateKeyFile)
-	if _, isRSA := key.(*rsa.PrivateKey); err == nil && !isRSA {
-		err = errors.New("a GitHub App's key is an RSA key")
-	}
+	key, err := config.ReadFile(secrets, readAppKey, cfg.PrivateKeyFile)
 	if err == nil {
 		g.signer, err = jose.NewSigner(jose.SigningKey{Algorithm: jose.RS256, Key: key}, (&jose.SignerOptions{}).WithType("JWT"))
 	}
@@ -46,6 +43,15 @@ func newGitHub(cfg *config.GitHub) (*github, error) {
 		return nil, fmt.Errorf("exchange.github.privateKeyFile: %w", err)
 	}
 	return g, nil
+}
+
+func readAppKey(path string) (*rsa.PrivateKey, error) {
+	key, err := pemkey.Private(path)
+	rsaKey, isRSA := key.(*rsa.PrivateKey)
+	if err == nil && !isRSA {
+		err = errors.New("a GitHub App's key is an RSA key")
+	}
+	return rsaKey, err
 }
 
 func (g *github) call(method, path, bearer, body string) call {

@@ -24,14 +24,14 @@ type oxide struct {
 	caller      backend.Caller
 }
 
-func newOxide(cfg *config.Oxide) (*oxide, error) {
+func newOxide(cfg *Oxide, secrets *config.Secrets) (*oxide, error) {
 	o := &oxide{credentials: map[string]string{}, caller: backend.NewCaller()}
 	var errs []error
 	for i, silo := range cfg.Silos {
 		var err error
 		field := "tokenFile"
 		if silo.TokenFile != "" {
-			o.credentials[silo.URL], err = textfile.Secret(silo.TokenFile)
+			o.credentials[silo.URL], err = secrets.Line(silo.TokenFile)
 		} else if field = "token"; silo.Token != "" {
 			o.credentials[silo.URL], err = textfile.OneLine(silo.Token)
 		}

@@ -8,8 +8,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/claimgate/claimgate/internal/config"
 )
 
 const (
@@ -32,12 +30,12 @@ var (
 )
 
 // Validate checks the form of r, and its silo and duration against cfg. Errors quote nothing from r.
-func (r Request) Validate(cfg *config.Exchange) error {
+func (r Request) Validate(cfg *Config) error {
 	switch r.Service {
 	case "github":
 		return r.validateGitHub()
 	case "oxide":
-		if cfg.Oxide == nil || !slices.ContainsFunc(cfg.Oxide.Silos, func(s config.Silo) bool { return s.URL == r.Silo }) {
+		if cfg.Oxide == nil || !slices.ContainsFunc(cfg.Oxide.Silos, func(s Silo) bool { return s.URL == r.Silo }) {
 			return errors.New("silo must be exactly the URL of a configured silo")
 		}
 		if limit := int64(time.Duration(*cfg.Oxide.MaxDuration) / time.Second); r.Duration < 1 || r.Duration > limit {

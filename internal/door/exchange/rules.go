@@ -10,20 +10,19 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/celmap"
-	"github.com/claimgate/claimgate/internal/config"
 )
 
-// Rules is the compiled exchange.rules. The zero value allows nothing.
-type Rules struct{ rules []rule }
+// rules is the compiled exchange.rules. The zero value allows nothing.
+type rules []rule
 
 type rule struct {
 	name string
 	*celmap.Condition
 }
 
-// CompileRules checks every rule. The error joins all problems.
-func CompileRules(list []config.Rule) (Rules, error) {
-	var compiled Rules
+// compileRules checks every rule. The error joins all problems.
+func compileRules(list []Rule) (rules, error) {
+	var compiled rules
 	var errs []error
 	for i, r := range list {
 		path := fmt.Sprintf("exchange.rules[%d]", i)
@@ -34,21 +33,21 @@ func CompileRules(list []config.Rule) (Rules, error) {
 		if r.Name != "" {
 			path = r.Name
 		}
-		compiled.rules = append(compiled.rules, rule{path, condition})
+		compiled = append(compiled, rule{path, condition})
 	}
 	return compiled, errors.Join(errs...)
 }
 
-// Decide allows req if a rule is true for each of its parts: for GitHub, every
+// decide allows req if a rule is true for each of its parts: for GitHub, every
 // pair of a repository and a permission. req must be valid. trace may be nil.
-func (r Rules) Decide(ctx context.Context, id authn.Identity, groups []string, req Request, trace *celmap.Trace) accesscontrol.Decision {
+func (r rules) decide(ctx context.Context, id authn.Identity, groups []string, req Request, trace *celmap.Trace) accesscontrol.Decision {
 	inputs := map[string]any{"claims": id.Claims(), "vars": id.Vars(), "user": map[string]any{"username": id.Username(), "groups": groups}}
 	var used []string
 	for part, fields := range req.parts() {
 		inputs["request"] = fields
 		name, failures := r.first(ctx, inputs, part, trace)
 		if name == "" {
-			trace.Fail("rule", "none of the %d rules allows %s", len(r.rules), part)
+			trace.Fail("rule", "none of the %d rules allows %s", len(r), part)
 			trace.Suggest("add a rule under exchange.rules that is true for it; each repository and permission is judged alone")
 			message := "no rule allows " + part
 			return accesscontrol.Decision{Rule: "exchange.rules", Reason: strings.Join(append([]string{message}, failures...), "; "), Message: message}
@@ -61,9 +60,9 @@ func (r Rules) Decide(ctx context.Context, id authn.Identity, groups []string, r
 }
 
 // first returns the name of the first true rule, or "" and the errors of the rules that had one.
-func (r Rules) first(ctx context.Context, inputs map[string]any, part string, trace *celmap.Trace) (string, []string) {
+func (r rules) first(ctx context.Context, inputs map[string]any, part string, trace *celmap.Trace) (string, []string) {
 	var failures []string
-	for _, rule := range r.rules {
+	for _, rule := range r {
 		switch holds, err := rule.Holds(ctx, inputs); {
 		case holds:
 			trace.Pass("rule", "%q allows %s", rule.name, part)

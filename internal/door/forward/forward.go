@@ -1,4 +1,3 @@
-// Package forward answers the authentication sub-requests of nginx, Traefik, Caddy and Envoy.
 package forward
 
 import (
@@ -11,29 +10,17 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol/oci"
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/cacheguard"
-	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/cache"
 )
-
-// Path is the door's route. Envoy appends the original path to it.
-const Path = "/auth/forward"
 
 type handler struct {
 	*door.Gate
-	cfg      *config.ForwardAuth
-	guard    *oci.Guard
+	cfg   *Config
+	cache *cache.Door
+	guard *oci.Guard
+	// registry, unless nil, is asked whether a tag exists.
 	registry http.Handler
-}
-
-// New returns the door. registry, unless nil, is asked whether a tag exists.
-func New(env *door.Env, registry http.Handler) (http.Handler, error) {
-	h := &handler{Gate: env.Gate(config.DoorForwardAuth), cfg: env.Config.ForwardAuth, registry: registry}
-	guard := h.GuardConfig()
-	guard.Describe, guard.BaseURL = h.describe, env.Edge.ProxiedURL
-	var err error
-	h.guard, err = oci.New(guard)
-	return h, err
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -43,15 +30,15 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case problem != nil:
 		h.Invalid(r, audit.Record{}, problem)
-	case h.cfg.Protects == config.ProtectsRegistry:
+	case h.cfg.Protects == door.ProtectsRegistry:
 		var refusal *oci.Refusal
 		if id, refusal = h.guard.Check(original, h.registry); refusal != nil {
 			refusal.Status = h.status(refusal.Status)
 			refusal.Write(w)
 			return
 		}
-	case h.cfg.Protects == config.ProtectsCache:
-		id, problem = cacheguard.Check(h.Gate, w, original, h.describe(original))
+	case h.cfg.Protects == door.ProtectsCache:
+		id, problem = h.cache.Guard(h.Gate, w, original, h.describe(original))
 	default:
 		id, problem = h.checkAny(w, original)
 	}
@@ -78,22 +65,14 @@ func (h *handler) status(status int) int {
 	return status
 }
 
-// AnyIdentity is the decision on every authenticated caller where the door protects "any".
-var AnyIdentity = accesscontrol.Decision{Allowed: true, Rule: "forwardAuth.protects"}
-
 func (h *handler) checkAny(w http.ResponseWriter, r *http.Request) (authn.Identity, *door.Problem) {
-	id, err := h.Caller(r)
-	// No key is given this scope, so this asks whether the credential has scopes at all.
-	if err == nil && !id.Covers("*", "*", "*") {
-		err = door.Rejection("a key that is narrowed to registry scopes opens nothing else")
-	}
 	rec := audit.Record{Action: "access", Reference: r.URL.Path}
-	if err != nil {
-		return authn.Identity{}, h.Refused(w, r, rec, err).Challenge(w)
+	v := h.Judge(r, &rec, audit.Question{Request: accesscontrol.Request{Action: "access"}}, h.CallerOf(r))
+	if v.Err != nil {
+		return authn.Identity{}, h.Refused(w, r, rec, v.Err).Challenge(w)
 	}
-	rec.Identity = id
-	h.Decided(r, rec, AnyIdentity)
-	return id, nil
+	h.Record(r, rec)
+	return v.Identity, nil
 }
 
 // original rebuilds the caller's request from the headers of the configured
@@ -102,7 +81,7 @@ func (h *handler) original(r *http.Request) (*http.Request, *door.Problem) {
 	if len(h.Config.HTTP.TrustedProxies) > 0 && !h.Edge.FromProxy(r) {
 		return nil, door.Problemf(http.StatusForbidden, "only http.trustedProxies may ask")
 	}
-	method, target := r.Method, strings.TrimPrefix(r.RequestURI, Path)
+	method, target := r.Method, strings.TrimPrefix(r.RequestURI, route)
 	if h.cfg.Proxy != "envoy" {
 		methodHeader, targetHeader := "X-Forwarded-Method", "X-Forwarded-Uri"
 		if h.cfg.Proxy == "nginx" {
@@ -111,11 +90,11 @@ func (h *handler) original(r *http.Request) (*http.Request, *door.Problem) {
 		methods, targets := r.Header[methodHeader], r.Header[targetHeader]
 		if len(methods) == 1 && methods[0] != "" && len(targets) == 1 {
 			method, target = methods[0], targets[0]
-		} else if h.cfg.Protects != config.ProtectsAny {
+		} else if h.cfg.Protects != door.ProtectsAny {
 			return nil, door.Problemf(http.StatusBadRequest, "%s must send one %s and one %s header", h.cfg.Proxy, methodHeader, targetHeader)
 		}
 	}
-	if h.cfg.Protects == config.ProtectsAny && !strings.HasPrefix(target, "/") {
+	if h.cfg.Protects == door.ProtectsAny && !strings.HasPrefix(target, "/") {
 		target = "/"
 	}
 	parsed, err := url.ParseRequestURI(target)
@@ -128,17 +107,9 @@ func (h *handler) original(r *http.Request) (*http.Request, *door.Problem) {
 	return original, nil
 }
 
-// Unseen is what belongs to the proxy's own connection, and is hidden from conditions.
-func Unseen(cfg *config.Config) accesscontrol.Unseen {
-	if len(cfg.HTTP.TrustedProxies) == 0 {
-		return accesscontrol.UnseenTLS | accesscontrol.UnseenClient
-	}
-	return accesscontrol.UnseenTLS
-}
-
 func (h *handler) describe(r *http.Request) accesscontrol.Request {
 	req := h.Edge.Describe(r)
-	if req.Unseen |= Unseen(h.Config); !h.Edge.FromProxy(r) || len(req.ForwardedFor) == 0 {
+	if req.Unseen |= unseen(h.Config); !h.Edge.FromProxy(r) || len(req.ForwardedFor) == 0 {
 		req.Unseen |= accesscontrol.UnseenClient
 	}
 	return req

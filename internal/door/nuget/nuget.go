@@ -3,9 +3,13 @@
 package nuget
 
 import (
+	"context"
 	"net/http"
 	"strings"
+	"time"
 
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/backend"
@@ -19,17 +23,70 @@ const (
 	SymbolPath  = "/api/v2/symbolpackage"
 )
 
+// Door is the nuget section.
+type Door struct {
+	NuGet *Config `json:"nuget,omitempty"`
+}
+
+// Config configures the door.
+type Config struct {
+	Audiences   []string        `json:"audiences,omitempty"`
+	KeyLifetime *authn.Duration `json:"keyLifetime,omitempty"`
+	KeyInterval *authn.Duration `json:"keyInterval,omitempty"`
+	Backend     *backend.Config `json:"backend,omitempty"`
+}
+
+// Defaults implements [door.Door].
+func (d *Door) Defaults(*door.Config) {
+	if d.NuGet != nil {
+		config.Default(&d.NuGet.KeyLifetime, 15*time.Minute)
+		config.Default(&d.NuGet.KeyInterval, 30*time.Second)
+	}
+}
+
+// Describe implements [door.Door].
+func (d *Door) Describe(*door.Config) door.Spec {
+	spec := door.Spec{
+		Name: "nuget", Routes: []string{IndexPath, TokenPath + "/*", PackagePath + "/*", SymbolPath + "/*"},
+		Reserved: true, MintsKeys: true, OwnRules: true,
+	}
+	if d.NuGet != nil {
+		spec.On, spec.Audiences = true, d.NuGet.Audiences
+	}
+	return spec
+}
+
+// Check implements [door.Door].
+func (d *Door) Check(_ *door.Config, check *config.Checker) {
+	n := d.NuGet
+	if n == nil {
+		return
+	}
+	check.Need(len(n.Audiences) > 0, "nuget.audiences", "required, so that no other door's token can buy a key")
+	check.Lifetime("nuget.keyLifetime", n.KeyLifetime)
+	check.Need(time.Duration(*n.KeyInterval) <= config.MaxMintedLifetime, "nuget.keyInterval", "must not exceed the limit of %s", config.MaxMintedLifetime)
+	n.Backend.CheckWithBoth(check, "nuget.backend")
+	check.WarnIf(n.Backend == nil, "nuget.backend", "not set, so keys are issued but there is no feed to push to")
+}
+
+// Judge implements [door.Door].
+func (d *Door) Judge(*door.Env) (door.Judge, error) {
+	return door.WithToken(func(context.Context, authn.Identity, door.Case) accesscontrol.Decision {
+		return accesscontrol.Decision{Allowed: true, Reason: "the token is accepted; a key also needs a trust policy, and the server's log says why each one failed"}
+	}), nil
+}
+
 type handler struct {
 	*door.Gate
-	cfg  *config.NuGet
+	cfg  *Config
 	feed *feed // nil without a backend
 }
 
-// New returns the handler of all the door's routes.
-func New(env *door.Env) (http.Handler, error) {
-	h := &handler{Gate: env.Gate(config.DoorNuGet), cfg: env.Config.NuGet}
+// Open implements [door.Door].
+func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
+	h := &handler{Gate: gate, cfg: d.NuGet}
 	if h.cfg.Backend != nil {
-		b, err := backend.New(*h.cfg.Backend)
+		b, err := backend.New(*h.cfg.Backend, gate.Secrets)
 		if err != nil {
 			return nil, config.Under("nuget.backend", err)
 		}

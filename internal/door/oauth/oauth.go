@@ -1,4 +1,3 @@
-// Package oauth trades an OIDC token for an API key (RFC 8693), and lets the key's holder revoke it (RFC 7009).
 package oauth
 
 import (
@@ -13,7 +12,6 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/state/apikey"
 	"github.com/claimgate/claimgate/internal/state/store"
@@ -25,15 +23,9 @@ const (
 	maxScopes       = 256
 )
 
-// Door holds the handlers of /oauth/token and /oauth/revoke.
-type Door struct{ Token, Revoke http.Handler }
-
-type handler struct{ *door.Gate }
-
-// New returns the door for env's apiKeys.
-func New(env *door.Env) Door {
-	h := handler{env.Gate(config.DoorAPIKeys)}
-	return Door{Token: h.endpoint("exchange", h.exchange), Revoke: h.endpoint("revoke", h.revoke)}
+type handler struct {
+	*door.Gate
+	cfg Config
 }
 
 // failure is an OAuth error response.
@@ -99,11 +91,13 @@ func (h handler) exchange(w http.ResponseWriter, r *http.Request, form url.Value
 		h.Invalid(r, rec, door.Problemf(failed.status, "%s", failed.Description))
 		return failed
 	}
-	id, err := h.Authenticate(r.Context(), strings.TrimSpace(form.Get("subject_token")))
-	if err != nil {
-		return h.refuse(w, r, rec, err)
+	v := h.Judge(r, &rec, audit.Question{}, func() (authn.Identity, error) {
+		return h.Authenticate(r.Context(), strings.TrimSpace(form.Get("subject_token")))
+	})
+	if !v.Allowed {
+		return h.refuse(w, r, rec, v.Err)
 	}
-	rec.Identity, order.Identity, order.Username = id, id, id.Username()
+	order.Identity, order.Username = v.Identity, v.Identity.Username()
 	secret, key, err := apikey.Mint(r.Context(), h.Store, order)
 	if errors.Is(err, store.ErrReplay) {
 		return h.refuse(w, r, rec, door.Rejection(err.Error()))
@@ -112,7 +106,7 @@ func (h handler) exchange(w http.ResponseWriter, r *http.Request, form url.Value
 		return h.refuse(w, r, rec, apikey.StoreDown(err))
 	}
 	rec.Details = map[string]string{"key_id": key.ID, "scope": key.Scope, "expires": key.Expires.Format(time.RFC3339)}
-	h.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: "apiKeys"})
+	h.Record(r, rec)
 	door.WriteJSON(w, http.StatusOK, struct {
 		AccessToken string `json:"access_token"`
 		IssuedType  string `json:"issued_token_type"`
@@ -124,7 +118,7 @@ func (h handler) exchange(w http.ResponseWriter, r *http.Request, form url.Value
 }
 
 func (h handler) readOrder(r *http.Request, form url.Values) (apikey.Order, *failure) {
-	cfg := h.Config.APIKeys
+	cfg := h.cfg
 	order := apikey.Order{Kind: apikey.KindIdentity, Lifetime: time.Duration(*cfg.Lifetime)}
 	subjectType, wantedType := form.Get("subject_token_type"), form.Get("requested_token_type")
 	switch {
@@ -141,7 +135,7 @@ func (h handler) readOrder(r *http.Request, form url.Values) (apikey.Order, *fai
 	case form.Has("actor_token") || form.Has("actor_token_type"):
 		return order, invalid("invalid_request", "delegation is not supported")
 	}
-	ours := append(slices.Clone(h.Config.Audiences(config.DoorAPIKeys)), h.Edge.BaseURL(r), h.Edge.BaseURL(r)+"/", "")
+	ours := append(slices.Clone(h.Config.Audiences(h.Spec)), h.Edge.BaseURL(r), h.Edge.BaseURL(r)+"/", "")
 	for _, target := range slices.Concat(form["audience"], form["resource"]) {
 		if !slices.Contains(ours, target) {
 			return order, invalid("invalid_target", "a key is for this server only; narrow it with scope")

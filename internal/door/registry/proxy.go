@@ -14,16 +14,16 @@ import (
 	"time"
 
 	"github.com/maypok86/otter/v2"
-	"github.com/rs/zerolog"
 
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
 // Proxy returns the unguarded handler for the registry that cfg names.
-func Proxy(cfg config.Backend, log *zerolog.Logger) (http.Handler, error) {
+func Proxy(cfg backend.Config, env *door.Env) (http.Handler, error) {
 	cfg.URL = strings.TrimSuffix(strings.TrimSuffix(cfg.URL, "/"), "/v2")
-	b, err := backend.New(cfg)
+	b, err := backend.New(cfg, env.Secrets)
 	if err != nil {
 		return nil, config.Under("registry.backend", err)
 	}
@@ -31,7 +31,7 @@ func Proxy(cfg config.Backend, log *zerolog.Logger) (http.Handler, error) {
 	if b.Token == "" {
 		transport = &tokenFlow{Backend: b, direct: transport, tokens: otter.Must(&otter.Options[string, backendToken]{MaximumSize: 10_000})}
 	}
-	return b.Proxy(backend.ProxyOptions{Transport: transport, Root: "/v2/", Log: log, Fail: badGateway}), nil
+	return b.Proxy(backend.ProxyOptions{Transport: transport, Root: "/v2/", Log: env.Recorder.Log(), Fail: badGateway}), nil
 }
 
 // tokenFlow signs in as a registry client does. An upload cannot be sent twice,

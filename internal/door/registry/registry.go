@@ -3,31 +3,110 @@
 package registry
 
 import (
+	"context"
+	"errors"
 	"net/http"
+	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol/oci"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/backend"
+	"github.com/claimgate/claimgate/internal/door/registry/embedded"
 )
 
-// Door holds the handlers of /v2/ and of the login route.
-type Door struct{ API, Login http.Handler }
+// Door is the storage and registry sections. Its routes are always on.
+type Door struct {
+	// Storage turns on the embedded registry.
+	Storage  *embedded.Config `json:"storage,omitempty"`
+	Registry Config           `json:"registry,omitzero"`
+}
 
-// New guards registry. Where that is nil, /v2/ still checks credentials and the policy.
-func New(env *door.Env, registry http.Handler) (Door, error) {
-	gate := env.Gate(config.DoorRegistry)
+// Config is the registry section. With a Backend the door is a proxy.
+type Config struct {
+	Audiences []string        `json:"audiences,omitempty"`
+	Backend   *backend.Config `json:"backend,omitempty"`
+}
+
+// ZotKeys lists the keys of zot's that the door's sections lack.
+func (d *Door) ZotKeys() config.ZotKeys { return embedded.ZotKeys() }
+
+func (d *Door) hasRegistry() bool { return d.Storage != nil || d.Registry.Backend != nil }
+
+// Defaults implements [door.Door].
+func (d *Door) Defaults(*door.Config) {}
+
+// Describe implements [door.Door].
+func (d *Door) Describe(*door.Config) door.Spec {
+	return door.Spec{
+		Name: "registry", On: true, Routes: []string{"/v2/*", "/auth/token", "/zot/auth/token"},
+		Audiences: d.Registry.Audiences, TakesKeys: true, Protects: door.ProtectsRegistry, UsesPolicy: d.hasRegistry(),
+		Complete: door.CompleteAction, Reload: d.reload,
+	}
+}
+
+// Check implements [door.Door].
+func (d *Door) Check(cfg *door.Config, check *config.Checker) {
+	if d.Storage != nil {
+		check.Required("storage.rootDirectory", d.Storage.RootDirectory)
+		check.Need(d.Registry.Backend == nil, "registry.backend", "set this or storage, not both")
+	}
+	d.Registry.Backend.Check(check, "registry.backend")
+	if d.hasRegistry() {
+		cfg.NeedAdmission(check)
+	}
+}
+
+func (d *Door) reload(running *door.Config) (pending []string, err error) {
+	old := door.Find[*Door](running)
+	if d.Registry.Backend != nil && old.Storage != nil {
+		return nil, errors.New("registry.backend: to change from storage to a backend needs a restart")
+	}
+	if d.Storage != nil && old.Registry.Backend != nil {
+		return nil, errors.New("storage: to change from a backend to storage needs a restart")
+	}
+	config.Keep(&pending, "storage", &d.Storage, old.Storage)
+	return pending, nil
+}
+
+// Judge implements [door.Door].
+func (d *Door) Judge(env *door.Env) (door.Judge, error) {
+	return door.OnActions(door.WithAnyone(env.ByPolicy)), nil
+}
+
+// Open implements [door.Door]. Without a registry behind it, /v2/ still checks credentials and the policy.
+func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
+	registry, registryErr := d.open(gate.Env)
 	guard, err := oci.New(gate.GuardConfig())
 	if err != nil {
-		return Door{}, err
+		return nil, err
 	}
-	if registry == nil {
-		registry = http.HandlerFunc(serveNothing)
+	api, login := guard.Protect(registry), guard.Login()
+	if cfg := gate.Config.HTTP.Auth.Bearer.UpstreamTokenEndpoint; cfg != nil {
+		login, err = newUpstream(gate, *cfg, login)
 	}
-	d := Door{API: guard.Protect(registry), Login: guard.Login()}
-	if cfg := env.Config.HTTP.Auth.Bearer.UpstreamTokenEndpoint; cfg != nil {
-		d.Login, err = newUpstream(gate, *cfg, d.Login)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.HasPrefix(r.URL.Path, "/v2") {
+			api.ServeHTTP(w, r)
+		} else {
+			login.ServeHTTP(w, r)
+		}
+	}), errors.Join(registryErr, err)
+}
+
+// open returns the unguarded registry.
+func (d *Door) open(env *door.Env) (http.Handler, error) {
+	switch {
+	case d.Registry.Backend != nil:
+		return Proxy(*d.Registry.Backend, env)
+	case d.Storage == nil || d.Storage.RootDirectory == "":
+		return http.HandlerFunc(serveNothing), nil
+	case env.Process == nil:
+		return nil, embedded.CheckStorage(d.Storage.RootDirectory)
 	}
-	return d, err
+	return door.Lasting(env, "storage", func(ctx context.Context) (http.Handler, error) {
+		return embedded.Start(ctx, d.Storage.RootDirectory, env.Recorder.Log())
+	})
 }
 
 func serveNothing(w http.ResponseWriter, r *http.Request) {

@@ -2,15 +2,56 @@
 package tokenreview
 
 import (
+	"context"
 	"net/http"
 	"slices"
 	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
 )
+
+// Door is the tokenReview section.
+type Door struct {
+	TokenReview Config `json:"tokenReview,omitzero"`
+}
+
+// Config configures the door.
+type Config struct {
+	Enabled   bool     `json:"enabled,omitempty"`
+	Audiences []string `json:"audiences,omitempty"`
+}
+
+// Defaults implements [door.Door].
+func (d *Door) Defaults(*door.Config) {}
+
+// Describe implements [door.Door].
+func (d *Door) Describe(*door.Config) door.Spec {
+	return door.Spec{
+		Name: "tokenReview", On: d.TokenReview.Enabled, Routes: []string{"/auth/tokenreview"},
+		Audiences: d.TokenReview.Audiences, OwnRules: true,
+	}
+}
+
+// Check implements [door.Door].
+func (d *Door) Check(*door.Config, *config.Checker) {}
+
+// Judge implements [door.Door]. It refuses the names that Kubernetes gives powers to, since the API server takes ours as they are.
+func (d *Door) Judge(env *door.Env) (door.Judge, error) {
+	reserved := func(name string) bool { return strings.HasPrefix(name, "system:") }
+	return door.WithToken(func(_ context.Context, id authn.Identity, _ door.Case) accesscontrol.Decision {
+		if reserved(id.Username()) || slices.ContainsFunc(env.Policy.Groups(id), reserved) {
+			return accesscontrol.Decision{Rule: "tokenReview", Reason: "usernames and groups that begin with system: are reserved for Kubernetes"}
+		}
+		return accesscontrol.Decision{Allowed: true, Rule: "tokenReview"}
+	}), nil
+}
+
+// Open implements [door.Door].
+func (d *Door) Open(gate *door.Gate) (http.Handler, error) { return handler{gate}, nil }
 
 var versions = []string{"authentication.k8s.io/v1", "authentication.k8s.io/v1beta1"}
 
@@ -47,9 +88,6 @@ type user struct {
 
 type handler struct{ *door.Gate }
 
-// New returns the handler of /auth/tokenreview.
-func New(env *door.Env) http.Handler { return handler{env.Gate(config.DoorTokenReview)} }
-
 func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	rec := audit.Record{Action: "review"}
 	var req request
@@ -66,32 +104,25 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	answer := func(s status) { door.WriteJSON(w, http.StatusOK, response{req.typeMeta, s}) }
 
-	id, err := h.Authenticate(r.Context(), req.Spec.Token)
-	if err != nil {
+	v := h.Judge(r, &rec, audit.Question{}, func() (authn.Identity, error) { return h.Authenticate(r.Context(), req.Spec.Token) })
+	if v.Err != nil {
 		// The API server caches a rejection, but retries after any other status.
-		if problem := h.Refused(w, r, rec, err); problem.Status == http.StatusUnauthorized {
+		if problem := h.Refused(w, r, rec, v.Err); problem.Status == http.StatusUnauthorized {
 			answer(status{Error: door.WithRequestID(r, problem.Message)})
 		} else {
 			problem.WriteJSON(w, r)
 		}
 		return
 	}
-	rec.Identity = id
-	found := &user{Username: id.Username(), Groups: h.Policy.Groups(id)}
-	if decision := Decide(found.Username, found.Groups); !h.Decided(r, rec, decision) {
-		answer(status{Error: door.WithRequestID(r, decision.Reason)})
+	if h.Record(r, rec); !v.Allowed {
+		answer(status{Error: door.WithRequestID(r, v.Reason)})
 		return
 	}
-	answer(status{Authenticated: true, User: found, Audiences: shared(req.Spec.Audiences, id.Claims()["aud"])})
-}
-
-// Decide refuses the names that Kubernetes gives powers to, since the API server takes ours as they are.
-func Decide(username string, groups []string) accesscontrol.Decision {
-	reserved := func(name string) bool { return strings.HasPrefix(name, "system:") }
-	if reserved(username) || slices.ContainsFunc(groups, reserved) {
-		return accesscontrol.Decision{Rule: "tokenReview", Reason: "usernames and groups that begin with system: are reserved for Kubernetes"}
-	}
-	return accesscontrol.Decision{Allowed: true, Rule: "tokenReview"}
+	id := v.Identity
+	answer(status{
+		Authenticated: true, User: &user{Username: id.Username(), Groups: h.Policy.Groups(id)},
+		Audiences: shared(req.Spec.Audiences, id.Claims()["aud"]),
+	})
 }
 
 // shared returns the audiences asked for that the token carries. None means "for

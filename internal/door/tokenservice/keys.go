@@ -13,13 +13,17 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 
-	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/config/pemkey"
 )
 
-// loadKeys returns the signer, and the keys to publish: the signing key and
-// those of the other certificates in the file, which is how a rotation overlaps.
-func loadKeys(cfg *config.TokenService) (jose.Signer, jose.JSONWebKeySet, error) {
+// keyring holds the signer, and the keys to publish: the signing key and those
+// of the other certificates in the file, which is how a rotation overlaps.
+type keyring struct {
+	signer    jose.Signer
+	published jose.JSONWebKeySet
+}
+
+func loadKeys(cfg *Config) (keyring, error) {
 	var published jose.JSONWebKeySet
 	private, err := pemkey.Private(cfg.SigningKeyFile)
 	var current jose.JSONWebKey
@@ -27,21 +31,21 @@ func loadKeys(cfg *config.TokenService) (jose.Signer, jose.JSONWebKeySet, error)
 		current, err = publicJWK(private.Public())
 	}
 	if err != nil {
-		return nil, published, fmt.Errorf("tokenService.signingKeyFile: %w", err)
+		return keyring{}, fmt.Errorf("tokenService.signingKeyFile: %w", err)
 	}
 	published.Keys = append(published.Keys, current)
 	options := (&jose.SignerOptions{}).WithType("JWT").WithHeader("kid", current.KeyID)
 	if cfg.CertificateFile != "" {
 		chain, others, err := loadChain(cfg.CertificateFile, current.KeyID)
 		if err != nil {
-			return nil, published, fmt.Errorf("tokenService.certificateFile: %w", err)
+			return keyring{}, fmt.Errorf("tokenService.certificateFile: %w", err)
 		}
 		// x5c is the one way of naming a key that distribution 2.8 and 3 both understand.
 		options.WithHeader("x5c", chain)
 		published.Keys = append(published.Keys, others...)
 	}
 	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.SignatureAlgorithm(current.Algorithm), Key: private}, options)
-	return signer, published, err
+	return keyring{signer, published}, err
 }
 
 func loadChain(path, keyID string) (chain []string, others []jose.JSONWebKey, err error) {

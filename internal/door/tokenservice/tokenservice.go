@@ -1,9 +1,6 @@
-// Package tokenservice is the bearer realm of a stock registry. It signs tokens
-// that the registry checks by itself, so no blob passes through claimgate.
 package tokenservice
 
 import (
-	"context"
 	"crypto/rand"
 	"encoding/json"
 	"net/http"
@@ -15,9 +12,7 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/accesscontrol/oci"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
 )
 
@@ -29,34 +24,10 @@ const (
 	maxScopes   = 256
 )
 
-// Door holds the handlers of /realm/token and /realm/jwks.
-type Door struct{ Token, JWKS http.Handler }
-
 type service struct {
 	*door.Gate
-	cfg    *config.TokenService
+	cfg    *Config
 	signer jose.Signer
-}
-
-// New returns the door for env's tokenService.
-func New(env *door.Env) (Door, error) {
-	s := &service{Gate: env.Gate(config.DoorTokenService), cfg: env.Config.TokenService}
-	var published jose.JSONWebKeySet
-	var err error
-	if s.signer, published, err = loadKeys(s.cfg); err != nil {
-		return Door{}, err
-	}
-	guard, err := oci.New(s.GuardConfig())
-	if err != nil {
-		return Door{}, err
-	}
-	return Door{Token: guard.Realm(s.issue), JWKS: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if problem := door.Methods(w, r, http.MethodGet, http.MethodHead); problem != nil {
-			problem.WriteJSON(w, r)
-			return
-		}
-		door.WriteJSON(w, http.StatusOK, published)
-	})}, nil
 }
 
 // claims has the one shape that distribution 2.8, distribution 3 and zot all accept.
@@ -72,7 +43,7 @@ type claims struct {
 }
 
 func (s *service) issue(r *http.Request, req oci.TokenRequest) (oci.Token, *oci.Refusal) {
-	login := audit.Record{Identity: req.Identity, Action: "login"}
+	rec := audit.Record{Identity: req.Identity, Action: "login"}
 	if req.Service == "" && len(s.cfg.Services) == 1 {
 		req.Service = s.cfg.Services[0]
 	}
@@ -83,7 +54,7 @@ func (s *service) issue(r *http.Request, req oci.TokenRequest) (oci.Token, *oci.
 		problem = door.Problemf(http.StatusBadRequest, "more than the limit of %d scopes", maxScopes)
 	}
 	if problem != nil {
-		s.Invalid(r, login, problem)
+		s.Invalid(r, rec, problem)
 		return oci.Token{}, &oci.Refusal{Status: problem.Status, Code: "UNSUPPORTED", Message: problem.Message}
 	}
 
@@ -98,7 +69,7 @@ func (s *service) issue(r *http.Request, req oci.TokenRequest) (oci.Token, *oci.
 		}
 	}
 	if len(req.Scopes) == 0 {
-		s.Decided(r, login, accesscontrol.Decision{Allowed: true})
+		s.decide(r, rec, accesscontrol.Request{Action: login})
 	}
 	now := time.Now()
 	var err error
@@ -107,8 +78,8 @@ func (s *service) issue(r *http.Request, req oci.TokenRequest) (oci.Token, *oci.
 		Expiry: now.Add(token.Lifetime).Unix(), NotBefore: now.Add(-backdate).Unix(), IssuedAt: now.Add(-backdate).Unix(),
 	})
 	if err != nil {
-		login.Outcome, login.Err = audit.Unavailable, err
-		s.Record(r, login)
+		rec.Outcome, rec.Err = audit.Unavailable, err
+		s.Record(r, rec)
 		return oci.Token{}, &oci.Refusal{Status: http.StatusInternalServerError, Code: "UNKNOWN", Message: "the token could not be signed"}
 	}
 	return token, nil
@@ -129,29 +100,22 @@ func (s *service) sign(c claims) (string, error) {
 // verbs maps the actions of a scope to those of the policy.
 var verbs = map[string]accesscontrol.Action{"pull": accesscontrol.Read, "push": accesscontrol.Create, "delete": accesscontrol.Delete}
 
-// unseen is what differs between the requests that one token is used for.
-const unseen = accesscontrol.UnseenReference | accesscontrol.UnseenMethod
-
 // allows decides one action of a scope.
 func (s *service) allows(r *http.Request, id authn.Identity, kind, name, verb string) bool {
 	req := s.Edge.Describe(r)
 	// zot asks for its catalog as the repository without a name.
 	if kind == "registry" && name == "catalog" && verb == "*" || kind == "repository" && name == "" && verb == "pull" {
-		req.Unseen |= unseen
-		return s.Decided(r, audit.Record{Identity: id, Action: "catalog"}, s.Policy.DecideCatalog(r.Context(), id, req))
+		req.Action = catalog
+		return s.decide(r, audit.Record{Identity: id, Action: "catalog"}, req)
 	}
 	if req.Action, req.Repository = verbs[verb], name; kind != "repository" || req.Action == "" {
 		return false
 	}
-	return s.Decided(r, audit.Record{Identity: id, Action: verb, Repository: name}, Decide(r.Context(), s.Policy, id, req, nil))
+	return s.decide(r, audit.Record{Identity: id, Action: verb, Repository: name}, req)
 }
 
-// Decide says whether a registry token may carry the action of req. A registry
-// cannot tell create from update, so either takes both. trace may be nil.
-func Decide(ctx context.Context, policy *accesscontrol.Policy, id authn.Identity, req accesscontrol.Request, trace *celmap.Trace) accesscontrol.Decision {
-	req.Unseen |= unseen
-	if req.Action != accesscontrol.Create && req.Action != accesscontrol.Update {
-		return policy.Explain(ctx, id, req, trace)
-	}
-	return door.DecidePush(ctx, policy, id, req, trace)
+func (s *service) decide(r *http.Request, rec audit.Record, req accesscontrol.Request) bool {
+	v := s.Judge(r, &rec, audit.Question{Request: req}, door.Known(rec.Identity))
+	s.Record(r, rec)
+	return v.Allowed
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/google/cel-go/common/operators"
 
 	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/config/celscan"
 )
 
 // tenantClaims lists, for each issuer that all of a platform's customers share,
@@ -38,32 +39,32 @@ type entry struct {
 	authn.Issuer
 	path        string
 	variables   map[string]ast.Expr
-	validations []expression
-	username    expression
-	all         []expression
+	validations []celscan.Expression
+	username    celscan.Expression
+	all         []celscan.Expression
 }
 
 func (l *linter) parseEntry(i int, cfg authn.Issuer) entry {
 	e := entry{Issuer: cfg, path: fmt.Sprintf("http.auth.bearer.oidc[%d]", i), variables: map[string]ast.Expr{}}
-	add := func(field, source string) expression {
-		parsed := parse(e.path+".claimMapping."+field, source)
-		for _, name := range parsed.fields("vars") {
+	add := func(field, source string) celscan.Expression {
+		parsed := celscan.Parse(e.path+".claimMapping."+field, source)
+		for _, name := range parsed.Fields("vars") {
 			if _, defined := e.variables[name]; !defined {
-				l.warn(parsed.path, "vars.%s is not defined before this, so the expression fails", name)
+				l.warn(parsed.Path, "vars.%s is not defined before this, so the expression fails", name)
 			}
 		}
 		e.all = append(e.all, parsed)
 		return parsed
 	}
 	for j, v := range cfg.ClaimMapping.Variables {
-		root := add(fmt.Sprintf("variables[%d].expression", j), v.Expression).root
+		root := add(fmt.Sprintf("variables[%d].expression", j), v.Expression).Root
 		e.variables[v.Name] = root
 	}
 	for j, v := range cfg.ClaimMapping.Validations {
 		e.validations = append(e.validations, add(fmt.Sprintf("validations[%d].expression", j), v.Expression))
 	}
 	if e.username = add("username", cfg.ClaimMapping.Username); cfg.ClaimMapping.Username == "" {
-		e.username = parse("", "claims.iss + '/' + claims.sub")
+		e.username = celscan.Parse("", "claims.iss + '/' + claims.sub")
 	}
 	add("groups", cfg.ClaimMapping.Groups)
 	return e
@@ -74,9 +75,9 @@ const maxInlining = 8
 
 // claimsIn returns the claims that node reads, directly or through variables.
 func (e entry) claimsIn(node ast.Expr, depth int) []string {
-	sub := expression{root: node}
-	names := sub.fields("claims")
-	for _, variable := range sub.fields("vars") {
+	sub := celscan.Expression{Root: node}
+	names := sub.Fields("claims")
+	for _, variable := range sub.Fields("vars") {
 		if depth < maxInlining {
 			names = append(names, e.claimsIn(e.variables[variable], depth+1)...)
 		}
@@ -89,11 +90,11 @@ func (e entry) pins(node ast.Expr, claims []string, depth int) bool {
 	if node == nil || depth > maxInlining {
 		return false
 	}
-	if variable, ok := field(node, "vars"); ok {
+	if variable, ok := celscan.Field(node, "vars"); ok {
 		return e.pins(e.variables[variable], claims, depth+1)
 	}
 	holds := func(arg ast.Expr) bool { return e.pins(arg, claims, depth) }
-	switch function, args := operands(node); function {
+	switch function, args := celscan.Operands(node); function {
 	case operators.LogicalAnd:
 		return slices.ContainsFunc(args, holds)
 	case operators.LogicalOr:
@@ -101,7 +102,7 @@ func (e entry) pins(node ast.Expr, claims []string, depth int) bool {
 	case operators.Equals, operators.In, "startsWith", "endsWith", "matches":
 		isTenant := func(arg ast.Expr) bool { return overlaps(e.claimsIn(arg, 0), claims) }
 		isFixed := func(arg ast.Expr) bool {
-			text, isText := literal(arg)
+			text, isText := celscan.Literal(arg)
 			return len(e.claimsIn(arg, 0)) == 0 && (!isText || namesTenant(text))
 		}
 		return len(args) == 2 && (isTenant(args[0]) && isFixed(args[1]) || function == operators.Equals && isTenant(args[1]) && isFixed(args[0]))
@@ -125,7 +126,7 @@ func (e entry) pinned(claims []string) bool {
 			return true
 		}
 	}
-	return slices.ContainsFunc(e.validations, func(v expression) bool { return e.pins(v.root, claims, 0) })
+	return slices.ContainsFunc(e.validations, func(v celscan.Expression) bool { return e.pins(v.Root, claims, 0) })
 }
 
 func (l *linter) checkEntry(e entry) {
@@ -140,7 +141,7 @@ func (l *linter) checkEntry(e entry) {
 	}
 	l.checkSubjects(e.path+".claims", e.Claims["sub"])
 	for _, x := range e.all {
-		used = append(used, x.fields("claims")...)
+		used = append(used, x.Fields("claims")...)
 	}
 	for _, pattern := range e.Claims["sub"] {
 		if oldSubject.MatchString(pattern) {
@@ -155,16 +156,16 @@ func (e entry) prefix(node ast.Expr, depth int) (text string, whole bool) {
 	if node == nil || depth > maxInlining {
 		return "", false
 	}
-	if text, ok := literal(node); ok {
+	if text, ok := celscan.Literal(node); ok {
 		return text, true
 	}
-	if claim, ok := field(node, "claims"); ok && claim == "iss" && !e.SkipIssuerVerification {
+	if claim, ok := celscan.Field(node, "claims"); ok && claim == "iss" && !e.SkipIssuerVerification {
 		return e.Issuer.Issuer, true
 	}
-	if variable, ok := field(node, "vars"); ok {
+	if variable, ok := celscan.Field(node, "vars"); ok {
 		return e.prefix(e.variables[variable], depth+1)
 	}
-	if function, args := operands(node); function == operators.Add {
+	if function, args := celscan.Operands(node); function == operators.Add {
 		if text, whole = e.prefix(args[0], depth); whole {
 			rest, restWhole := e.prefix(args[1], depth)
 			return text + rest, restWhole
@@ -178,9 +179,9 @@ func (l *linter) checkUsernames(entries []entry) {
 		return [5]string{e.Issuer.Issuer, e.DiscoveryURL, e.JWKSURL, e.JWKSFile, e.ClaimMapping.Username}
 	}
 	for i, a := range entries {
-		textA, wholeA := a.prefix(a.username.root, 0)
+		textA, wholeA := a.prefix(a.username.Root, 0)
 		for _, b := range entries[:i] {
-			textB, wholeB := b.prefix(b.username.root, 0)
+			textB, wholeB := b.prefix(b.username.Root, 0)
 			clash := textA == textB || !wholeA && strings.HasPrefix(textB, textA) || !wholeB && strings.HasPrefix(textA, textB)
 			// With the same keys and expression, one username is one workload.
 			if clash && signer(a) != signer(b) {

@@ -9,33 +9,35 @@ import (
 	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol"
-	"github.com/claimgate/claimgate/internal/config"
-	"github.com/claimgate/claimgate/internal/door/forward"
+	"github.com/claimgate/claimgate/internal/config/celscan"
+	"github.com/claimgate/claimgate/internal/door"
 )
 
 type linter struct {
-	cfg      *config.Config
+	cfg      *door.Config
+	entries  []entry
 	warnings []string
 }
 
 // Warnings returns all that deserves a look in cfg, each with its field path.
-func Warnings(cfg *config.Config) []string {
+func Warnings(cfg *door.Config) []string {
 	l := &linter{cfg: cfg, warnings: slices.Clone(cfg.Warnings)}
-	var entries []entry
 	for i, issuer := range cfg.Issuers() {
 		e := l.parseEntry(i, issuer)
-		entries = append(entries, e)
+		l.entries = append(l.entries, e)
 		l.checkEntry(e)
 		for _, x := range e.all {
 			l.checkExpression(x)
 		}
 	}
-	l.checkUsernames(entries)
+	l.checkUsernames(l.entries)
 	if cfg.HTTP.AccessControl != nil {
 		l.checkPolicy(cfg.HTTP.AccessControl)
 	}
-	if cfg.Exchange != nil {
-		l.checkExchange(cfg.Exchange, entries)
+	for _, spec := range cfg.Specs {
+		if spec.On && spec.Lint != nil {
+			spec.Lint(forDoor{l})
+		}
 	}
 	return l.warnings
 }
@@ -44,14 +46,14 @@ func (l *linter) warn(path, format string, args ...any) {
 	l.warnings = append(l.warnings, path+": "+fmt.Sprintf(format, args...))
 }
 
-func (l *linter) checkExpression(x expression) {
-	for _, name := range x.fields("claims") {
-		l.checkClaimName(x.path, name)
+func (l *linter) checkExpression(x celscan.Expression) {
+	for _, name := range x.Fields("claims") {
+		l.checkClaimName(x.Path, name)
 	}
-	for _, pattern := range x.unanchored() {
-		l.warn(x.path, "matches(%q) is unanchored, so a part of the value is enough; write ^(?:...)$", pattern)
+	for _, pattern := range x.Unanchored() {
+		l.warn(x.Path, "matches(%q) is unanchored, so a part of the value is enough; write ^(?:...)$", pattern)
 	}
-	l.checkSubjects(x.path, x.literals())
+	l.checkSubjects(x.Path, x.Literals())
 }
 
 func (l *linter) checkClaimName(path, name string) {
@@ -72,19 +74,16 @@ func (l *linter) checkSubjects(path string, texts []string) {
 	}
 }
 
-func (l *linter) checkExchange(cfg *config.Exchange, entries []entry) {
-	for i, rule := range cfg.Rules {
-		x := parse(fmt.Sprintf("exchange.rules[%d].expression", i), rule.Expression)
-		l.checkExpression(x)
-		l.checkNames(x.path, x.fields("claims"), entries)
-	}
-	if cfg.Oxide != nil {
-		for i, silo := range cfg.Oxide.Silos {
-			if silo.Token != "" {
-				l.warn(fmt.Sprintf("exchange.oxide.silos[%d].token", i), "a secret stands in the configuration; use tokenFile")
-			}
-		}
-	}
+// forDoor is the [door.Linter].
+type forDoor struct{ *linter }
+
+func (l forDoor) Warn(path, format string, args ...any) { l.warn(path, format, args...) }
+
+func (l forDoor) Expression(path, source string) celscan.Expression {
+	x := celscan.Parse(path, source)
+	l.checkExpression(x)
+	l.checkNames(path, x.Fields("claims"), l.entries)
+	return x
 }
 
 // checkNames warns of a name among the used claims whose id is neither used too nor pinned by one of the entries.
@@ -109,9 +108,6 @@ func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 			l.warn("http.accessControl.repositories", "the patterns %q and %q are tied; where both match, both must allow", tie[0], tie[1])
 		}
 	}
-	if l.cfg.Protects(config.DoorForwardAuth) == config.ProtectsAny && len(cfg.Repositories) > 0 && !l.cfg.HasRegistry() {
-		l.warn("forwardAuth.protects", `"any" only authenticates, and cannot enforce accessControl.repositories`)
-	}
 	for _, glob := range slices.Sorted(maps.Keys(cfg.Repositories)) {
 		path, repository := fmt.Sprintf("http.accessControl.repositories[%q]", glob), cfg.Repositories[glob]
 		if stray := neverInName.FindString(notLiteral.ReplaceAllString(glob, "x")); stray != "" {
@@ -132,17 +128,20 @@ func (l *linter) checkActions(path string, actions []accesscontrol.Action) {
 	if slices.Contains(actions, accesscontrol.Create) == slices.Contains(actions, accesscontrol.Update) {
 		return
 	}
-	if l.cfg.TokenService != nil {
-		l.warn(path, "tokenService cannot enforce create without update or the reverse, and grants no push for one alone")
-	}
-	if l.cfg.Protects(config.DoorForwardAuth) == config.ProtectsRegistry && l.cfg.Registry.Backend == nil {
-		l.warn(path, "forwardAuth cannot enforce create without update or the reverse unless registry.backend is set, and refuses every tag write")
+	for _, spec := range l.cfg.Specs {
+		if spec.On && spec.Sight.BlindPush != "" {
+			l.warn(path, "%s cannot enforce create without update or the reverse%s", spec.Name, spec.Sight.BlindPush)
+		}
 	}
 }
 
 var requestFields = strings.Fields("time method userAgent action repository reference referenceType tag digest user auth client tls claims")
 
-var connectionFields = map[string]accesscontrol.Unseen{"tls": accesscontrol.UnseenTLS, "client": accesscontrol.UnseenClient}
+var unseenFields = map[string]accesscontrol.Unseen{
+	"tls": accesscontrol.UnseenTLS, "client": accesscontrol.UnseenClient, "method": accesscontrol.UnseenMethod,
+	"reference": accesscontrol.UnseenReference, "referenceType": accesscontrol.UnseenReference,
+	"tag": accesscontrol.UnseenReference, "digest": accesscontrol.UnseenReference,
+}
 
 func (l *linter) checkRule(path string, rule accesscontrol.Rule, defaults []accesscontrol.Action) {
 	l.checkSubjects(path+".users", rule.Users)
@@ -150,17 +149,26 @@ func (l *linter) checkRule(path string, rule accesscontrol.Rule, defaults []acce
 		l.checkActions(path+".actions", slices.Concat(rule.Actions, defaults))
 	}
 	for i, condition := range rule.Conditions {
-		x := parse(fmt.Sprintf("%s.conditions[%d].expression", path, i), condition.Expression)
+		x := celscan.Parse(fmt.Sprintf("%s.conditions[%d].expression", path, i), condition.Expression)
 		l.checkExpression(x)
-		for _, name := range x.fields("req") {
-			switch {
-			case !slices.Contains(requestFields, name):
-				l.warn(x.path, "req has no field %q, so the condition fails", name)
-			case l.cfg.TokenService != nil && slices.Contains([]string{"reference", "referenceType", "tag", "digest", "method"}, name):
-				l.warn(x.path, "tokenService cannot enforce a condition on req.%s, and grants nothing that depends on it", name)
-			case l.cfg.ForwardAuth != nil && forward.Unseen(l.cfg)&connectionFields[name] != 0:
-				l.warn(x.path, "forwardAuth cannot enforce a condition on req.%s (req.client needs http.trustedProxies), and grants nothing that depends on it", name)
-			}
+		for _, name := range x.Fields("req") {
+			l.checkField(x.Path, name)
 		}
+	}
+}
+
+func (l *linter) checkField(path, name string) {
+	if !slices.Contains(requestFields, name) {
+		l.warn(path, "req has no field %q, so the condition fails", name)
+	}
+	for _, spec := range l.cfg.Specs {
+		if !spec.On || spec.Sight.Unseen&unseenFields[name] == 0 {
+			continue
+		}
+		var remedy string
+		if spec.Sight.Remedy != "" {
+			remedy = " (" + spec.Sight.Remedy + ")"
+		}
+		l.warn(path, "%s cannot enforce a condition on req.%s%s, and grants nothing that depends on it", spec.Name, name, remedy)
 	}
 }

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/doors"
 	"github.com/claimgate/claimgate/internal/inspect/lint"
 	. "github.com/claimgate/claimgate/internal/testkit"
 )
@@ -56,7 +56,7 @@ func TestWarnings(t *testing.T) {
 		{"admits nobody", entries(own) + "registry: {audiences: [b]}", entries(own) + "registry: {audiences: [a]}"},
 	} {
 		warnings := func(text string) string {
-			cfg, err := config.Load(Write(t, t.TempDir(), "c.yaml", text))
+			cfg, err := doors.Files(Write(t, t.TempDir(), "c.yaml", text)).Load()
 			OK(t, err)
 			return text + "\n" + strings.Join(lint.Warnings(cfg), "\n")
 		}

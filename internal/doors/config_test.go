@@ -1,4 +1,4 @@
-package config_test
+package doors_test
 
 import (
 	"encoding/binary"
@@ -10,6 +10,10 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/oauth"
+	"github.com/claimgate/claimgate/internal/door/registry"
+	"github.com/claimgate/claimgate/internal/doors"
 	. "github.com/claimgate/claimgate/internal/testkit"
 )
 
@@ -53,6 +57,8 @@ repositories."MyOrg/app.v1/**".defaultPolicy = ["read"]
 `
 )
 
+func load(paths ...string) (*door.Config, error) { return doors.Files(paths...).Load() }
+
 func inUTF16(order binary.AppendByteOrder, text string) string {
 	var data []byte
 	for _, unit := range utf16.Encode([]rune(text)) {
@@ -63,9 +69,9 @@ func inUTF16(order binary.AppendByteOrder, text string) string {
 
 func TestEverySpellingGivesTheSameConfiguration(t *testing.T) {
 	dir := t.TempDir()
-	want := Must(config.Load(Write(t, dir, "clean.json", asJSON)))
+	want := Must(load(Write(t, dir, "clean.json", asJSON)))
 	Equal(t, "port", want.HTTP.Port, 5000)
-	Equal(t, "storage", want.Storage.RootDirectory, filepath.Join(dir, "data"))
+	Equal(t, "storage", door.Find[*registry.Door](want).Storage.RootDirectory, filepath.Join(dir, "data"))
 	Equal(t, "claims", want.Issuers()[0].Claims, map[string][]string{"oidc.CircleCI.com/Id": {"123456789012"}, "ok": {"true"}})
 	Equal(t, "repositories", want.HTTP.AccessControl.Repositories, map[string]accesscontrol.Repository{
 		"MyOrg/app.v1/**": {DefaultPolicy: []accesscontrol.Action{accesscontrol.Read}}, "secret/**": {},
@@ -74,9 +80,10 @@ func TestEverySpellingGivesTheSameConfiguration(t *testing.T) {
 		windows := "\ufeff" + strings.ReplaceAll(text, "\n", "\r\n")
 		for _, saved := range []string{text, windows, inUTF16(binary.LittleEndian, windows), inUTF16(binary.BigEndian, windows), inUTF16(binary.LittleEndian, text)} {
 			for _, name := range []string{"c" + extension, "no-extension"} {
-				got, err := config.Load(Write(t, dir, name, saved))
+				got, err := load(Write(t, dir, name, saved))
 				OK(t, err)
-				Equal(t, name, got, want)
+				Equal(t, name, got.Config, want.Config)
+				Equal(t, name, got.Doors, want.Doors)
 			}
 		}
 	}
@@ -87,24 +94,24 @@ func TestFilesMergeAndTheEnvironmentWins(t *testing.T) {
 	t.Setenv("CLAIMGATE_HTTP_PORT", "7000")
 	t.Setenv("CLAIMGATE_APIKEYS_LIFETIME", "2m")
 	t.Setenv("CLAIMGATE_PORT", "tcp://from-kubernetes")
-	cfg := Must(config.Load(Write(t, dir, "a/base.json", asJSON), Write(t, dir, "b/more.yaml", `
+	cfg := Must(load(Write(t, dir, "a/base.json", asJSON), Write(t, dir, "b/more.yaml", `
 http: {auth: {bearer: {oidc: [{issuer: "https://new.test", audiences: [b], tokenFile: token}]}}}
 accessControl: {repositories: {"MyOrg/app.v1/**": {}, "secret/**": {anonymousPolicy: [read]}, new: }}`),
 		Write(t, dir, "last.toml", `accessControl.repositories."secret/**".defaultPolicy = ["create"]`)))
-	Equal(t, "single values", []any{cfg.HTTP.Port, time.Duration(*cfg.APIKeys.Lifetime), cfg.HTTP.Auth.Bearer.Realm}, []any{7000, 2 * time.Minute, "zot"})
+	Equal(t, "single values", []any{cfg.HTTP.Port, time.Duration(*door.Find[*oauth.Door](cfg).APIKeys.Lifetime), cfg.HTTP.Auth.Bearer.Realm}, []any{7000, 2 * time.Minute, "zot"})
 	Equal(t, "lists are replaced", JSON(cfg.Issuers()), `[{"issuer":"https://new.test","audiences":["b"],"tokenFile":"`+dir+`/b/token"}]`)
 	Equal(t, "maps merge", JSON(cfg.HTTP.AccessControl.Repositories), `{"MyOrg/app.v1/**":{},"new":{},"secret/**":{"defaultPolicy":["create"],"anonymousPolicy":["read"]}}`)
-	Equal(t, "paths", []string{cfg.Storage.RootDirectory, cfg.Store.Path}, []string{dir + "/a/data", dir + "/a/claimgate.db"})
+	Equal(t, "paths", []string{door.Find[*registry.Door](cfg).Storage.RootDirectory, cfg.Store.Path}, []string{dir + "/a/data", dir + "/a/claimgate.db"})
 }
 
 func TestEmptyAccessControlIsAPolicy(t *testing.T) {
 	for _, text := range []string{"accessControl:", "http: {accessControl: }", `{"http": {"accessControl": null}}`} {
-		Equal(t, text, Must(config.Load(Write(t, t.TempDir(), "c", text))).HTTP.AccessControl, &accesscontrol.Config{})
+		Equal(t, text, Must(load(Write(t, t.TempDir(), "c", text))).HTTP.AccessControl, &accesscontrol.Config{})
 	}
 }
 
 func TestZotSettings(t *testing.T) {
-	cfg, err := config.Load(Write(t, t.TempDir(), "c.yaml", `
+	cfg, err := load(Write(t, t.TempDir(), "c.yaml", `
 storage: {rootDirectory: d, gc: true, Dedupe: false}
 extensions: {search: {enable: true}}
 http: {ratelimit: {rate: 10}, tls: {cert: c, key: k, cacert: ca}, auth: {htpasswd: {}, ldap: {}, openid: {}, bearer: {cert: c}}}`))
@@ -144,7 +151,7 @@ var broken = map[string]string{
 
 func TestErrorsNameTheCause(t *testing.T) {
 	for text, want := range broken {
-		_, err := config.Load(Write(t, t.TempDir(), "c", text))
+		_, err := load(Write(t, t.TempDir(), "c", text))
 		if ErrorWith(t, err, want); err != nil {
 			Lacks(t, err.Error(), "hunter2")
 		}
@@ -154,7 +161,7 @@ func TestErrorsNameTheCause(t *testing.T) {
 		bomb += string(name) + ": &" + string(name) + " [" + strings.Repeat("*"+string(name-1)+", ", 10) + "]\n"
 	}
 	for text, want := range map[string]string{bomb: "aliases expand", strings.Repeat(" ", 16<<20+1): "limit of 16 MiB"} {
-		_, err := config.Load(Write(t, t.TempDir(), "c.yaml", text))
+		_, err := load(Write(t, t.TempDir(), "c.yaml", text))
 		ErrorWith(t, err, want)
 	}
 }
@@ -169,12 +176,12 @@ func FuzzLoad(f *testing.F) {
 	}
 	dir := f.TempDir()
 	f.Fuzz(func(t *testing.T, text string) {
-		cfg, err := config.Load(Write(t, dir, "c", text))
+		cfg, err := load(Write(t, dir, "c", text))
 		if err != nil {
 			return
 		}
 		_, _ = cfg.Policy() // it may refuse, but not panic
-		again, err := config.Load(Write(t, dir, "c.json", JSON(cfg)))
+		again, err := load(Write(t, dir, "c.json", JSON(cfg)))
 		OK(t, err)
 		Equal(t, "policy", JSON(again.HTTP.AccessControl), JSON(cfg.HTTP.AccessControl))
 		Equal(t, "issuers", JSON(again.Issuers()), JSON(cfg.Issuers()))

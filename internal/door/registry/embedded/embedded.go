@@ -1,4 +1,5 @@
-package registry
+// Package embedded is the registry inside claimgate: CNCF distribution, with no access control of its own.
+package embedded
 
 import (
 	"context"
@@ -9,13 +10,27 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/distribution/distribution/v3/configuration"
 	"github.com/distribution/distribution/v3/registry/handlers"
 	_ "github.com/distribution/distribution/v3/registry/storage/driver/filesystem" // the only driver
 	"github.com/rs/zerolog"
 	"github.com/sirupsen/logrus"
+
+	"github.com/claimgate/claimgate/internal/config"
 )
+
+// Config is the storage section.
+type Config struct {
+	RootDirectory string `json:"rootDirectory,omitempty"`
+}
+
+// ZotKeys lists the keys of zot's storage section that claimgate lacks.
+func ZotKeys() config.ZotKeys {
+	return config.ZotKeys{Ignored: strings.Fields(`storage.gc storage.dedupe storage.gcdelay storage.gcinterval storage.gcmaxschedulerdelay
+		storage.commit storage.retention storage.remotecache storage.cachedriver storage.storagedriver storage.subpaths storage.maxrepos storage.redirectbloburl`)}
+}
 
 // CheckStorage refuses a directory that holds zot's layout, which distribution
 // would treat as empty and write beside. It changes nothing.
@@ -40,9 +55,9 @@ func CheckStorage(root string) error {
 	return nil
 }
 
-// Embedded starts CNCF distribution on the directory root, with no access control of its own.
+// Start starts CNCF distribution on the directory root, with no access control of its own.
 // root must have passed [CheckStorage].
-func Embedded(ctx context.Context, root string, log *zerolog.Logger) (app *handlers.App, err error) {
+func Start(ctx context.Context, root string, log *zerolog.Logger) (app *handlers.App, err error) {
 	if err := os.MkdirAll(root, 0o750); err != nil {
 		return nil, fmt.Errorf("storage.rootDirectory: %w", err)
 	}

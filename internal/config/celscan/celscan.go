@@ -1,4 +1,5 @@
-package lint
+// Package celscan reads CEL expressions without running them, for warnings.
+package celscan
 
 import (
 	"regexp/syntax"
@@ -10,31 +11,34 @@ import (
 	"github.com/google/cel-go/parser"
 )
 
-// expression is a parsed CEL expression and where it stands.
-type expression struct {
-	path string
-	root ast.Expr // nil if it is empty or does not parse, which loading reports
+// Expression is a parsed CEL expression and where it stands.
+type Expression struct {
+	Path string
+	Root ast.Expr // nil if it is empty or does not parse, which loading reports
 }
 
-func parse(path, source string) expression {
+// Parse reads the expression that stands at path.
+func Parse(path, source string) Expression {
 	p, err := parser.NewParser(parser.Macros(parser.AllMacros...), parser.EnableOptionalSyntax(true), parser.EnableIdentEscapeSyntax(true))
 	if err != nil || source == "" {
-		return expression{path: path}
+		return Expression{Path: path}
 	}
 	tree, problems := p.Parse(common.NewTextSource(source))
 	if len(problems.GetErrors()) > 0 {
-		return expression{path: path}
+		return Expression{Path: path}
 	}
-	return expression{path, tree.Expr()}
+	return Expression{path, tree.Expr()}
 }
 
-func (e expression) walk(visit func(ast.Expr)) {
-	if e.root != nil {
-		ast.PostOrderVisit(e.root, ast.NewExprVisitor(visit))
+// Walk visits every node, children first.
+func (e Expression) Walk(visit func(ast.Expr)) {
+	if e.Root != nil {
+		ast.PostOrderVisit(e.Root, ast.NewExprVisitor(visit))
 	}
 }
 
-func literal(e ast.Expr) (string, bool) {
+// Literal returns the text of a string literal.
+func Literal(e ast.Expr) (string, bool) {
 	if e.Kind() != ast.LiteralKind {
 		return "", false
 	}
@@ -42,8 +46,8 @@ func literal(e ast.Expr) (string, bool) {
 	return text, ok
 }
 
-// operands returns the function that e calls, and its target and arguments.
-func operands(e ast.Expr) (string, []ast.Expr) {
+// Operands returns the function that e calls, and its target and arguments.
+func Operands(e ast.Expr) (string, []ast.Expr) {
 	if e.Kind() != ast.CallKind {
 		return "", nil
 	}
@@ -54,51 +58,52 @@ func operands(e ast.Expr) (string, []ast.Expr) {
 	return call.FunctionName(), call.Args()
 }
 
-// field returns the name in owner.name, owner.?name or owner['name']. req.claims counts as claims.
-func field(e ast.Expr, owner string) (string, bool) {
+// Field returns the name in owner.name, owner.?name or owner['name']. req.claims counts as claims.
+func Field(e ast.Expr, owner string) (string, bool) {
 	var parent ast.Expr
 	var name string
-	switch function, args := operands(e); {
+	switch function, args := Operands(e); {
 	case e.Kind() == ast.SelectKind:
 		parent, name = e.AsSelect().Operand(), e.AsSelect().FieldName()
 	case function == operators.Index || function == operators.OptIndex || function == operators.OptSelect:
 		parent = args[0]
-		name, _ = literal(args[1])
+		name, _ = Literal(args[1])
 	}
 	if name == "" {
 		return "", false
 	}
-	viaRequest, _ := field(parent, "req")
+	viaRequest, _ := Field(parent, "req")
 	return name, parent.Kind() == ast.IdentKind && parent.AsIdent() == owner || owner == "claims" && viaRequest == "claims"
 }
 
-// fields returns the names that e reads from owner.
-func (e expression) fields(owner string) []string {
+// Fields returns the names that e reads from owner.
+func (e Expression) Fields(owner string) []string {
 	var names []string
-	e.walk(func(node ast.Expr) {
-		if name, ok := field(node, owner); ok && !slices.Contains(names, name) {
+	e.Walk(func(node ast.Expr) {
+		if name, ok := Field(node, owner); ok && !slices.Contains(names, name) {
 			names = append(names, name)
 		}
 	})
 	return names
 }
 
-func (e expression) literals() []string {
+// Literals returns the texts of all string literals in e.
+func (e Expression) Literals() []string {
 	var texts []string
-	e.walk(func(node ast.Expr) {
-		if text, ok := literal(node); ok {
+	e.Walk(func(node ast.Expr) {
+		if text, ok := Literal(node); ok {
 			texts = append(texts, text)
 		}
 	})
 	return texts
 }
 
-// unanchored returns the patterns of matches() that could match a part of a value.
-func (e expression) unanchored() []string {
+// Unanchored returns the patterns of matches() that could match a part of a value.
+func (e Expression) Unanchored() []string {
 	var patterns []string
-	e.walk(func(node ast.Expr) {
-		if function, args := operands(node); function == "matches" && len(args) == 2 {
-			pattern, isLiteral := literal(args[1])
+	e.Walk(func(node ast.Expr) {
+		if function, args := Operands(node); function == "matches" && len(args) == 2 {
+			pattern, isLiteral := Literal(args[1])
 			re, err := syntax.Parse(pattern, syntax.Perl)
 			if isLiteral && err == nil && (!anchored(re, syntax.OpBeginText) || !anchored(re, syntax.OpEndText)) {
 				patterns = append(patterns, pattern)

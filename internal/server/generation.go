@@ -1,0 +1,80 @@
+package server
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
+)
+
+// generation is everything that a reload replaces in one step. A request keeps the one that it started with.
+type generation struct {
+	*door.Env
+	routes      *door.Routes
+	certificate *tls.Certificate
+}
+
+// build compiles cfg without changing anything that is running. The error joins all problems.
+func (s *Server) build(cfg *door.Config, previous *generation) (*generation, error) {
+	g := &generation{Env: &door.Env{
+		Config: cfg, Store: s.store, Recorder: s.recorder, Secrets: &s.secrets, Metrics: s.metrics.page, Process: s.process,
+		Edge: door.NewEdge(cfg.HTTP), Limiter: door.NewLimiter(cfg.HTTP.RateLimit),
+	}}
+	g.Edge.Unbelieved = s.warnOfProxy
+	var inherited *authn.Authenticator
+	if previous != nil {
+		inherited = previous.Tokens
+		if previous.Config.HTTP.RateLimit == cfg.HTTP.RateLimit {
+			g.Limiter = previous.Limiter
+		}
+	}
+	var errs []error
+	failed := func(err error) bool {
+		errs = append(errs, err)
+		return err != nil
+	}
+	// After a failure, stand-ins that admit nobody let the doors report their own problems too.
+	var err error
+	if g.Tokens, err = cfg.Authenticator(inherited, s.observeFetch); failed(err) {
+		g.Tokens, _ = authn.New(authn.Config{}) // an empty configuration is valid
+	}
+	if g.Policy, err = cfg.Policy(); failed(err) {
+		g.Policy = &accesscontrol.Policy{}
+	}
+	g.certificate, err = s.readCertificate(cfg.HTTP.TLS)
+	failed(err)
+	g.routes, err = g.Open()
+	failed(err)
+	g.routes.Handle("/livez", http.HandlerFunc(serveLiveness))
+	g.routes.Handle("/readyz", s.readiness(g))
+	if err := errors.Join(errs...); err != nil {
+		g.Tokens.Close()
+		return nil, err
+	}
+	return g, nil
+}
+
+func (s *Server) readCertificate(files *config.TLS) (*tls.Certificate, error) {
+	if files == nil || files.Cert == "" || files.Key == "" {
+		return nil, nil
+	}
+	return config.ReadFiles(&s.secrets, func() (*tls.Certificate, error) {
+		certificate, err := tls.LoadX509KeyPair(files.Cert, files.Key)
+		if err != nil {
+			return nil, fmt.Errorf("http.tls: %w", err)
+		}
+		return &certificate, nil
+	}, files.Cert, files.Key)
+}
+
+func (s *Server) warnOfProxy(peer string) {
+	s.proxyWarning.Do(func() {
+		s.log.Warn().Str("peer", peer).Msg("a peer that is not in http.trustedProxies reports https, so challenges name an http:// realm " +
+			"and clients would send their tokens in the clear; set http.externalUrl")
+	})
+}
