@@ -10,15 +10,16 @@
 package authn
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/claimgate/claimgate/authn/internal/keyset"
+	"github.com/claimgate/claimgate/authn/internal/review"
 	"github.com/claimgate/claimgate/celmap"
 )
 
@@ -26,97 +27,55 @@ import (
 type Authenticator struct {
 	*trust
 	// audiences narrows those of the entries, unless view is 0.
-	audiences []string
+	audiences map[string]bool
 	view      uint32
+	// only, if set, is the one entry in view. audiences then replaces its own.
+	only *entry
 }
 
 // trust is what an Authenticator shares with its narrowed views.
 type trust struct {
-	entries   []*entry
-	byIssuer  map[string][]*entry
-	anyIssuer []*entry
-	sets      map[keyset.Source]*keyset.Set
-	cert      *keyset.Key
-	cache     *identityCache
-	headers   headerMemo
-	views     atomic.Uint32
-	closed    sync.Once
+	entries []*entry
+	byName  map[string]*entry
+	byID    map[string][]*entry
+	// byIssuer holds all entries but those in anyIssuer.
+	byIssuer     map[string][]*entry
+	anyIssuer    []*entry
+	allAudiences map[string]bool
+	cert         *keyset.Key
+	onReview     func(Review)
+
+	// These three pass to the next authenticator at a reload.
+	sets      map[setID]*keyset.Set
+	reviewers map[review.Cluster]*review.Reviewer
+	files     map[fileUse]contentID
+
+	cache   *identityCache
+	headers headerMemo
+	views   atomic.Uint32
+	closed  sync.Once
 }
 
 // New checks cfg and reads its files, but makes no request. The error joins
 // all problems, each with its field path.
-func New(cfg Config) (*Authenticator, error) { return build(cfg, nil) }
+func New(cfg Config) (*Authenticator, error) { return build(cfg, &trust{}) }
 
 // Reload is like [New], but the result takes over the keys of entries whose key
 // settings and files are unchanged. It inherits no cached identity. a keeps
 // working; close it once it is replaced.
-func (a *Authenticator) Reload(cfg Config) (*Authenticator, error) { return build(cfg, a.sets) }
+func (a *Authenticator) Reload(cfg Config) (*Authenticator, error) { return build(cfg, a.trust) }
 
-func build(cfg Config, inherited map[keyset.Source]*keyset.Set) (*Authenticator, error) {
-	t := &trust{byIssuer: map[string][]*entry{}, sets: map[keyset.Source]*keyset.Set{}}
-	var p problems
-	names := map[string]int{}
-	for i, issuer := range cfg.OIDC {
-		p.path = fmt.Sprintf("oidc[%d].", i)
-		e := compileEntry(issuer, &p)
-		if e.name == "" {
-			e.name = issuer.Issuer
-		}
-		if names[e.name]++; names[e.name] > 1 {
-			if issuer.Name != "" {
-				p.addf("name", "%q is used twice", e.name)
-			}
-			e.name = fmt.Sprintf("%s#%d", e.name, names[e.name])
-		}
-		t.entries = append(t.entries, e)
-	}
-	if cfg.Cert != "" {
-		var err error
-		t.cert, err = loadCert(cfg.Cert)
-		p.path = ""
-		p.add("cert: ", err)
-	}
-	if len(p.errs) > 0 {
-		return nil, errors.Join(p.errs...)
-	}
-	for _, e := range t.entries {
-		if e.keys = t.sets[e.source]; e.keys == nil {
-			if e.keys = inherited[e.source]; e.keys == nil {
-				e.keys = keyset.New(e.source, fetchObserver(e.source.Issuer, cfg.OnFetch))
-			}
-			e.keys.Retain()
-			t.sets[e.source] = e.keys
-		}
-		t.index(e)
-	}
-	t.cache = newIdentityCache()
-	return &Authenticator{trust: t}, nil
-}
-
-// index adds e after the earlier entries for every iss that it accepts.
-func (t *trust) index(e *entry) {
-	issuer := e.source.Issuer
-	if _, known := t.byIssuer[issuer]; !known {
-		t.byIssuer[issuer] = slices.Clone(t.anyIssuer)
-	}
-	if !e.source.AnyIssuer {
-		t.byIssuer[issuer] = append(t.byIssuer[issuer], e)
-		return
-	}
-	t.anyIssuer = append(t.anyIssuer, e)
-	for other := range t.byIssuer {
-		t.byIssuer[other] = append(t.byIssuer[other], e)
-	}
-}
-
+// entriesFor returns the entries that take the issuer, in the order of the configuration.
 func (t *trust) entriesFor(issuer string) []*entry {
-	if entries, ok := t.byIssuer[issuer]; ok {
-		return entries
+	entries, known := t.byIssuer[issuer]
+	if !known && issuer == "accounts.google.com" { // Google sometimes leaves out the scheme
+		entries = t.byIssuer["https://"+issuer]
 	}
-	if issuer == "accounts.google.com" { // Google sometimes leaves out the scheme
-		return t.entriesFor("https://" + issuer)
+	if len(t.anyIssuer) > 0 {
+		entries = slices.Concat(entries, t.anyIssuer)
+		slices.SortFunc(entries, func(a, b *entry) int { return cmp.Compare(a.position, b.position) })
 	}
-	return t.anyIssuer
+	return entries
 }
 
 // Close stops the background work of a and of the views made from it. Calls in progress finish.
@@ -132,71 +91,102 @@ func (a *Authenticator) Close() {
 // WithAudiences returns a view of a that accepts a token only for an audience
 // that is both its entry's and among audiences. With none it accepts no OIDC token.
 func (a *Authenticator) WithAudiences(audiences ...string) *Authenticator {
-	return &Authenticator{trust: a.trust, audiences: a.narrow(audiences), view: a.views.Add(1)}
+	view := &Authenticator{trust: a.trust, audiences: map[string]bool{}, view: a.views.Add(1), only: a.only}
+	for _, audience := range audiences {
+		view.audiences[audience] = a.admits(audience)
+	}
+	return view
 }
 
-func (a *Authenticator) admits(audience string) bool {
-	return a.view == 0 || slices.Contains(a.audiences, audience)
+func (a *Authenticator) admits(audience string) bool { return a.view == 0 || a.audiences[audience] }
+
+// takes reports whether, in this view, e accepts the audience.
+func (a *Authenticator) takes(e *entry, audience string) bool {
+	if a.only != nil {
+		return e == a.only && a.admits(audience)
+	}
+	return slices.Contains(e.audiences, audience) && a.admits(audience)
 }
 
-func (a *Authenticator) narrow(audiences []string) []string {
-	return slices.DeleteFunc(slices.Clone(audiences), func(aud string) bool { return !a.admits(aud) })
+// knows reports whether, in this view, any entry accepts the audience.
+func (a *Authenticator) knows(audience string) bool {
+	return (a.only != nil || a.allAudiences[audience]) && a.admits(audience)
+}
+
+// acceptedAudience returns the first of audiences that e accepts, or "".
+func (a *Authenticator) acceptedAudience(e *entry, audiences []string) string {
+	for _, audience := range audiences {
+		if a.takes(e, audience) {
+			return audience
+		}
+	}
+	return ""
 }
 
 // Authenticate checks the signature, issuer, audience and times of token, and
 // maps its claims. Every error is an [*Error].
 //
-// The result is cached by the token's hash until the token expires or its key is withdrawn.
+// The result is cached by the token's hash until the token expires or its key
+// is withdrawn. A [RevocationCheck] applies to cached tokens too.
 func (a *Authenticator) Authenticate(ctx context.Context, token string) (Identity, error) {
 	if len(token) > maxTokenBytes {
 		return Identity{}, errTokenTooLarge
 	}
-	key := cacheKey{hashToken(token), a.view}
-	if id, ok := a.cache.get(key); ok {
-		return id, nil
+	key, now := cacheKey{hashToken(token), a.view}, time.Now()
+	v, cached := a.cache.get(key, now)
+	if !cached {
+		var err *Error
+		if v, err = a.verify(ctx, token, nil); err != nil {
+			return Identity{}, err
+		}
+		a.cache.put(key, v)
 	}
-	id, signer, err := a.verify(ctx, token, nil)
-	if err != nil {
-		return Identity{}, err
+	if v.standing == nil {
+		return v.id, nil
 	}
-	a.cache.put(key, id, signer)
-	return id, nil
+	return a.confirm(ctx, token, v, now, nil)
 }
 
 // Explain is [Authenticator.Authenticate] without the cache, and records each step in trace.
 func (a *Authenticator) Explain(ctx context.Context, token string, trace *celmap.Trace) (Identity, error) {
-	id, _, err := a.verify(ctx, token, trace)
+	v, err := a.verify(ctx, token, trace)
 	if err != nil {
 		return Identity{}, err
 	}
-	return id, nil
+	if v.standing == nil {
+		return v.id, nil
+	}
+	return a.confirm(ctx, token, v, time.Now(), trace)
 }
 
-func (a *Authenticator) verify(ctx context.Context, raw string, trace *celmap.Trace) (Identity, *keyset.Key, *Error) {
+// verify makes every offline check, with the issuer entries or else with cert.
+func (a *Authenticator) verify(ctx context.Context, raw string, trace *celmap.Trace) (verified, *Error) {
 	if raw == "" {
-		return Identity{}, nil, errNoCredential
+		return verified{}, errNoCredential
 	}
 	t, err := decodeToken(raw, &a.headers)
 	if err != nil {
 		trace.Fail("token", "%v", err)
-		return Identity{}, nil, err
+		return verified{}, err
 	}
+	hasCert := a.cert != nil && a.only == nil
+	_, namesIssuer := a.byIssuer[t.issuer]
 	// The key is local, so a token that names none of our issuers need not wait for them.
-	if a.cert != nil && a.byIssuer[t.issuer] == nil {
+	if hasCert && !namesIssuer {
 		if id, err := a.verifyDelegated(t, trace); err != errNotDelegated {
-			return id, nil, err
+			return verified{id: id}, err
 		}
 	}
-	id, signer, err := a.verifyOIDC(ctx, t, trace)
+	v, err := a.verifyOIDC(ctx, t, trace)
 	if err == nil {
 		a.headers.remember(t)
 	}
-	if err != nil && a.cert != nil && a.byIssuer[t.issuer] != nil {
+	if err != nil && hasCert && namesIssuer {
 		if id, certErr := a.verifyDelegated(t, trace); certErr == nil {
-			return id, nil, nil
+			return verified{id: id}, nil
 		}
 	}
-	return id, signer, err
+	return v, err
 }
 
 // Recognizes reports whether credential looks like a token of a configured
@@ -205,7 +195,7 @@ func (a *Authenticator) Recognizes(credential string) bool {
 	// Any segment may be the payload: the token could be damaged or wrapped in other text.
 	for segment := range strings.SplitSeq(credential, ".") {
 		data, claims, err := decodeSegment(strings.TrimRight(segment, "="))
-		if issuer, ok := claims["iss"].(string); ok && len(a.entriesFor(issuer)) > 0 {
+		if issuer, ok := claims["iss"].(string); ok && (len(a.anyIssuer) > 0 || len(a.entriesFor(issuer)) > 0) {
 			return true
 		}
 		if err != nil && strings.Contains(string(data), `"iss"`) {

@@ -9,6 +9,7 @@ import (
 	"github.com/maypok86/otter/v2"
 
 	"github.com/claimgate/claimgate/authn/internal/keyset"
+	"github.com/claimgate/claimgate/authn/internal/review"
 )
 
 // cacheBytes bounds the estimated memory of all cached identities.
@@ -20,47 +21,51 @@ type cacheKey struct {
 	view uint32
 }
 
-type cached struct {
-	id     Identity
+// verified is a token that passed every offline check.
+type verified struct {
+	id Identity
+	// signer is nil if the result may not be cached.
 	signer *keyset.Key
+	// standing is set if the entry has a revocation check.
+	standing *review.Standing
 }
 
 type identityCache struct {
-	entries      *otter.Cache[cacheKey, cached]
+	entries      *otter.Cache[cacheKey, verified]
 	hits, misses atomic.Uint64
 }
 
 func newIdentityCache() *identityCache {
-	return &identityCache{entries: otter.Must(&otter.Options[cacheKey, cached]{
+	return &identityCache{entries: otter.Must(&otter.Options[cacheKey, verified]{
 		MaximumWeight: cacheBytes,
-		Weigher: func(_ cacheKey, c cached) uint32 {
-			id := c.id.data
+		Weigher: func(_ cacheKey, v verified) uint32 {
+			id := v.id.data
 			return uint32(min(512+id.claimBytes+sizeOf(id.Vars)+len(id.Username)+32*len(id.Groups), cacheBytes))
 		},
 		// Upkeep is brief, and costs less on the spot than a goroutine for it would.
 		Executor: func(upkeep func()) { upkeep() },
-		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[cacheKey, cached]) time.Duration {
+		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[cacheKey, verified]) time.Duration {
 			return min(time.Until(e.Value.id.Expiry()), 24*time.Hour)
 		}),
 	})}
 }
 
-func (c *identityCache) get(key cacheKey) (Identity, bool) {
+func (c *identityCache) get(key cacheKey, now time.Time) (verified, bool) {
 	if found, ok := c.entries.GetIfPresent(key); ok {
 		// The cache's own clock is monotonic and misses a suspend; exp is wall time.
-		if now := time.Now(); now.Before(found.id.Expiry()) && found.id.data.entry.keys.Snapshot().Holds(found.signer, now) {
+		if now.Before(found.id.Expiry()) && found.id.data.entry.keys.Snapshot().Holds(found.signer, now) {
 			c.hits.Add(1)
-			return found.id, true
+			return found, true
 		}
 		c.entries.Invalidate(key)
 	}
 	c.misses.Add(1)
-	return Identity{}, false
+	return verified{}, false
 }
 
-func (c *identityCache) put(key cacheKey, id Identity, signer *keyset.Key) {
-	if signer != nil && time.Now().Before(id.Expiry()) {
-		c.entries.Set(key, cached{id, signer})
+func (c *identityCache) put(key cacheKey, v verified) {
+	if v.signer != nil && time.Now().Before(v.id.Expiry()) {
+		c.entries.Set(key, v)
 	}
 }
 

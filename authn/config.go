@@ -9,13 +9,21 @@ import (
 
 // Config lists whom to trust. As JSON it is zot's http.auth.bearer.
 type Config struct {
-	// OIDC holds the issuer entries. Those that share an issuer are tried in order.
+	// OIDC holds the issuer entries. Those that share an issuer are tried in order. The limit is 10,000.
 	OIDC []Issuer `json:"oidc,omitempty"`
 	// Cert is the path of a PEM certificate, a PEM public key or a one-key JWKS.
 	// A token that no entry accepts but that this key signed is [Identity.Delegated].
 	Cert string `json:"cert,omitempty"`
 	// OnFetch, if set, is told of every attempt to fetch keys.
 	OnFetch func(Fetch) `json:"-"`
+	// OnReview, if set, is told of every call that a [RevocationCheck] makes.
+	OnReview func(Review) `json:"-"`
+	// OnBadFile, if set, keeps [Authenticator.Reload] from failing for a file that
+	// was good at the previous load. It gets the error, and the keys from then stay in use.
+	OnBadFile func(error) `json:"-"`
+	// Offline makes an authenticator for [Authenticator.InsecureAssume] alone. It
+	// reads no file and makes no request, so it accepts no token.
+	Offline bool `json:"-"`
 }
 
 // Issuer is one issuer entry: where its keys are, which of its tokens to
@@ -58,6 +66,19 @@ type Issuer struct {
 	KeyGrace *Duration `json:"keyGrace,omitempty"`
 	// MaxTokenLifetime, if positive, refuses tokens whose exp is further from their iat.
 	MaxTokenLifetime Duration `json:"maxTokenLifetime,omitempty"`
+
+	// RevocationCheck, if set, also asks a Kubernetes cluster about each token.
+	RevocationCheck *RevocationCheck `json:"revocationCheck,omitempty"`
+}
+
+// RevocationCheck makes the token of a deleted pod or service account stop
+// working before it expires. It calls the cluster's TokenReview API, with the
+// certificate authority and the TokenFile of its entry.
+type RevocationCheck struct {
+	// APIServer is the cluster's URL, such as https://kubernetes.default.svc.
+	APIServer string `json:"apiServer"`
+	// Interval is how long an answer holds for a token. The default is 10s and the limit 1h.
+	Interval *Duration `json:"interval,omitempty"`
 }
 
 // Duration is a [time.Duration] that is written as text, such as "90s".

@@ -6,10 +6,8 @@ import (
 	"encoding/json"
 	"encoding/pem"
 	"errors"
-	"fmt"
 	"time"
 
-	"github.com/claimgate/claimgate/authn/internal/fetch"
 	"github.com/claimgate/claimgate/authn/internal/keyset"
 	"github.com/claimgate/claimgate/celmap"
 )
@@ -44,19 +42,12 @@ func (t *trust) verifyDelegated(tok *token, trace *celmap.Trace) (Identity, *Err
 	}}, nil
 }
 
-func loadCert(path string) (*keyset.Key, error) {
-	data, err := fetch.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
+func parseCert(data []byte) (*keyset.Key, error) {
 	public, err := parsePublicKey(data)
 	if err == nil {
 		err = keyset.Usable(public)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return &keyset.Key{Public: public}, nil
+	return &keyset.Key{Public: public}, err
 }
 
 func parsePublicKey(data []byte) (crypto.PublicKey, error) {

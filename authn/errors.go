@@ -17,6 +17,8 @@ var (
 	ErrUnknownIssuer = fmt.Errorf("%w: unknown issuer", ErrInvalidToken)
 	// ErrClaimsRefused is an ErrInvalidToken for a genuine token that fails `claims` or the mapping.
 	ErrClaimsRefused = fmt.Errorf("%w: claims refused", ErrInvalidToken)
+	// ErrRevoked is an ErrInvalidToken for a genuine token that its cluster disowns. See [RevocationCheck].
+	ErrRevoked = fmt.Errorf("%w: revoked", ErrInvalidToken)
 	// ErrUnavailable means that the credential could not be checked. It is worth a retry.
 	ErrUnavailable = errors.New("cannot check the credential")
 	// ErrRateLimited is for authenticators that wrap this package's and limit their callers.
@@ -33,8 +35,9 @@ type Error struct {
 	Cause error
 	// RetryAfter is set with ErrUnavailable and ErrRateLimited.
 	RetryAfter time.Duration
-	// Claims is set only if the token was genuine, to say in a log who was refused.
-	Claims map[string]any
+	// Claims and Signature are set only if the token was genuine, to say in a log who was refused.
+	Claims    map[string]any
+	Signature Signature
 }
 
 // AsError returns err as an *Error. Any other error counts as [ErrUnavailable].

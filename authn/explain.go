@@ -1,71 +1,40 @@
 package authn
 
 import (
-	"context"
 	"maps"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/claimgate/claimgate/celmap"
 )
 
-// Assumption is a set of claims to be taken on trust.
-type Assumption struct {
-	// Claims is the payload of a token, as JSON.
-	Claims []byte
-	// Entry, if set, is the [Identity.Entry] or the name of the only entry to try.
-	Entry string
-	// At is when exp, iat and nbf are checked, if they are present. The zero time skips that.
-	At time.Time
-	// Expiry, if set, replaces the exp claim as the identity's expiry.
-	Expiry time.Time
-	// Trace, if set, records each step.
-	Trace *celmap.Trace
+// firstFew keeps a list in a message short.
+func firstFew(list []string) []string {
+	const most = 16
+	if len(list) > most {
+		return append(slices.Clip(list[:most]), "...")
+	}
+	return list
 }
 
-// InsecureAssume maps claims as if a genuine token had carried them. It makes
-// every check but that of the signature, and no request. Use it to test a
-// policy, or for claims that were verified earlier and kept safe; never for
-// claims from a caller. Every error is an [*Error].
-func (a *Authenticator) InsecureAssume(ctx context.Context, given Assumption) (Identity, error) {
-	claims, err := celmap.ParseClaims(given.Claims)
-	if err != nil {
-		given.Trace.Fail("token", "%v", err)
-		return Identity{}, invalid("the claims are malformed", err)
-	}
-	at := &attempt{token: newToken(claims), trace: given.Trace, failure: errNoEntry}
-	entries, failure := a.candidates(at)
-	if failure != nil {
-		return Identity{}, failure
-	}
+// expectedAudiences lists those that the entries accept in this view, or at least the first few.
+func (a *Authenticator) expectedAudiences(entries ...*entry) []string {
+	var expected []string
 	for _, e := range entries {
-		if given.Entry != "" && given.Entry != e.id && given.Entry != e.name {
-			continue
+		audiences := e.audiences
+		if e == a.only {
+			audiences = slices.Sorted(maps.Keys(a.audiences))
 		}
-		if given.At.IsZero() {
-			at.trace.Note("times", "not checked")
-		} else if !at.checkTimes(e, given.At) {
-			continue
-		}
-		at.trace.Note("signature", "not checked: these are bare claims, mapped by entry %q", e.name)
-		id, ok := at.admit(ctx, e)
-		if ctx.Err() != nil {
-			return Identity{}, AsError(ctx.Err())
-		}
-		if ok {
-			if !given.Expiry.IsZero() {
-				id.data.expiry = given.Expiry
+		for _, audience := range audiences {
+			if a.takes(e, audience) && !slices.Contains(expected, audience) {
+				expected = firstFew(append(expected, audience))
 			}
-			return id, nil
 		}
 	}
-	return Identity{}, at.failure
+	return expected
 }
 
 func (a *Authenticator) explainUnknownIssuer(at *attempt) {
 	configured := slices.Sorted(maps.Keys(a.byIssuer))
-	at.trace.Fail("entry", "expected an issuer among %q, found %.200q", configured, at.issuer)
+	at.trace.Fail("entry", "expected an issuer among %q, found %.200q", firstFew(configured), at.issuer)
 	at.trace.Suggest("add an entry under http.auth.bearer.oidc whose issuer is exactly the token's iss")
 	for _, issuer := range configured {
 		if strings.EqualFold(strings.TrimSuffix(issuer, "/"), strings.TrimSuffix(at.issuer, "/")) {
@@ -76,7 +45,7 @@ func (a *Authenticator) explainUnknownIssuer(at *attempt) {
 
 func (a *Authenticator) explainAudience(at *attempt, e *entry, suited bool) {
 	at.trace.Pass("entry", "%q trusts the issuer %.200q", e.name, at.issuer)
-	expected := a.narrow(e.audiences)
+	expected := a.expectedAudiences(e)
 	if suited {
 		at.trace.Pass("audience", "expected one of %q, found %.200q", expected, at.audiences)
 		return

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+
+	"github.com/claimgate/claimgate/authn/internal/keyset"
 )
 
 const (
@@ -40,7 +42,7 @@ func (m *headerMemo) decode(encoded string) (header, *Error) {
 	var h header
 	h.kid, _ = fields["kid"].(string)
 	h.alg, _ = fields["alg"].(string)
-	if !slices.Contains(allAlgorithms, h.alg) {
+	if !slices.Contains(keyset.Algorithms, h.alg) {
 		return header{}, invalid("the token's algorithm is not accepted", fmt.Errorf("alg is %.20q; only asymmetric algorithms are", h.alg))
 	}
 	return h, nil

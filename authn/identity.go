@@ -19,6 +19,7 @@ type identity struct {
 	claimBytes int
 	expiry     time.Time
 	entry      *entry // nil if delegated
+	algorithm  string
 	// limits holds scope lists, all of which must cover an action.
 	limits [][]Scope
 }
@@ -53,6 +54,17 @@ func (id Identity) Claim(name string) string {
 	return text
 }
 
+// ClaimAt is like [Identity.Claim] for a claim within objects, such as "kubernetes.io", "pod", "name".
+func (id Identity) ClaimAt(path ...string) string {
+	var value any = id.get().claims
+	for _, name := range path {
+		object, _ := value.(map[string]any)
+		value = object[name]
+	}
+	text, _ := plainText(value)
+	return text
+}
+
 // Vars returns a copy of the mapping's variables.
 func (id Identity) Vars() map[string]any { return cloneObject(id.get().Vars) }
 
@@ -68,18 +80,44 @@ func (id Identity) Expiry() time.Time { return id.get().expiry }
 // Issuer returns the configured issuer of the entry that accepted the token.
 func (id Identity) Issuer() string {
 	if e := id.get().entry; e != nil {
-		return e.source.Issuer
+		return e.location.Issuer
 	}
 	return ""
 }
 
 // Entry identifies the issuer entry that accepted the token, for
-// [Assumption.Entry]. It stays the same while the entry keeps its name, issuer and key location.
+// [Assumption.Entry]. It stays valid while the entry keeps its name, issuer and
+// key location. Entries that have all three in common, and so no name, are
+// told apart by the rest of what they say.
 func (id Identity) Entry() string {
 	if e := id.get().entry; e != nil {
 		return e.id
 	}
 	return ""
+}
+
+// Signature says what vouched for a token's claims. Keep it with them, for [Assumption.Signature].
+type Signature struct {
+	// Entry is the name of the issuer entry, as in [EntryStatus].
+	Entry string `json:"entry,omitempty"`
+	// Keys is a digest of that entry's issuer and key location.
+	Keys      string `json:"keys,omitempty"`
+	Algorithm string `json:"alg,omitempty"`
+}
+
+// Signature describes the entry that accepted the token. It is zero for an anonymous or delegated identity.
+func (id Identity) Signature() Signature {
+	if e := id.get().entry; e != nil {
+		return e.signature(id.data.algorithm)
+	}
+	return Signature{}
+}
+
+// Revocable reports whether the token's entry has a [RevocationCheck]. Whatever
+// is issued in exchange for such a token escapes that check.
+func (id Identity) Revocable() bool {
+	e := id.get().entry
+	return e != nil && e.reviewer != nil
 }
 
 // Delegated reports whether the token was signed by [Config.Cert]. Such an

@@ -2,6 +2,7 @@ package authn
 
 import (
 	"context"
+	"crypto/sha256"
 	"encoding/base64"
 	"errors"
 	"strings"
@@ -18,44 +19,67 @@ var (
 	errBadSignature = errors.New("the signature is wrong")
 )
 
-// verifySignature passes t through go-oidc's verifier and returns the key that
-// signed it. Audiences and times are checked elsewhere, because go-oidc allows
-// only one audience and has no leeway on exp.
-func verifySignature(ctx context.Context, e *entry, keys *keyset.Snapshot, t *token) (*keyset.Key, error) {
-	if !keys.Offers(t.kid, t.alg, time.Now()) {
-		return nil, errNoKey
-	}
-	set := &tokenKeys{token: t, keys: keys.Keys}
-	_, err := oidc.NewVerifier(e.source.Issuer, set, &oidc.Config{
-		SupportedSigningAlgs: []string{t.alg},
-		SkipIssuerCheck:      e.source.AnyIssuer,
-		SkipClientIDCheck:    true,
-		SkipExpiryCheck:      true,
-	}).Verify(ctx, t.raw)
-	switch {
-	case err == nil:
-		return set.signer, nil
-	case set.signer != nil:
-		return nil, err
-	case t.kid == "": // without a key id, a wrong signature is how a rotation shows
-		return nil, errNoKey
-	}
-	return nil, errBadSignature
+// signatureCheck finds the key that signed one token. It tries each distinct
+// key once, however many entries and locations have it.
+type signatureCheck struct {
+	token *token
+	// tried holds the outcome for each key so far, by fingerprint: nil for the signer.
+	tried map[[sha256.Size]byte]error
+	// untried is what go-oidc's next call of VerifySignature is to try, and signer what that found.
+	untried []*keyset.Key
+	signer  *keyset.Key
 }
 
-// tokenKeys is the [oidc.KeySet] of one verification. It remembers the signer, which go-oidc does not report.
-type tokenKeys struct {
-	token  *token
-	keys   []*keyset.Key
-	signer *keyset.Key
-}
-
-func (s *tokenKeys) VerifySignature(context.Context, string) ([]byte, error) {
-	for _, key := range s.keys {
-		if s.token.signedBy(key) {
-			s.signer = key
-			return s.token.payload, nil
+// find returns the key among keys that signed the token.
+func (c *signatureCheck) find(ctx context.Context, keys *keyset.Snapshot) (*keyset.Key, error) {
+	if !keys.Usable(time.Now()) {
+		return nil, errNoKey
+	}
+	// Unless a key has the token's very id, a wrong signature is how a rotation shows.
+	failure := errNoKey
+	c.untried, c.signer = c.untried[:0], nil
+	for _, key := range keys.Keys {
+		if !key.Fits(c.token.kid, c.token.alg) {
+			continue
 		}
+		if key.ID != "" && key.ID == c.token.kid {
+			failure = errBadSignature
+		}
+		if err, tried := c.tried[key.Fingerprint]; !tried {
+			c.untried = append(c.untried, key)
+		} else if !errors.Is(err, errBadSignature) {
+			return key, err
+		}
+	}
+	if len(c.untried) == 0 {
+		return nil, failure
+	}
+	// The entry was chosen by issuer. Audiences and times are checked elsewhere,
+	// because go-oidc allows only one audience and has no leeway on exp.
+	_, err := oidc.NewVerifier(c.token.issuer, c, &oidc.Config{
+		SupportedSigningAlgs: []string{c.token.alg}, SkipClientIDCheck: true, SkipExpiryCheck: true,
+	}).Verify(ctx, c.token.raw)
+	if c.signer != nil {
+		c.tried[c.signer.Fingerprint] = err
+		return c.signer, err
+	}
+	for _, key := range c.untried { // go-oidc may have refused the token before it asked
+		c.tried[key.Fingerprint] = errBadSignature
+	}
+	return nil, failure
+}
+
+// VerifySignature implements [oidc.KeySet]. It remembers the signer, which go-oidc does not report.
+func (c *signatureCheck) VerifySignature(context.Context, string) ([]byte, error) {
+	for _, key := range c.untried {
+		if _, tried := c.tried[key.Fingerprint]; tried {
+			continue
+		}
+		if c.token.signedBy(key) {
+			c.signer = key
+			return c.token.payload, nil
+		}
+		c.tried[key.Fingerprint] = errBadSignature
 	}
 	return nil, errBadSignature
 }

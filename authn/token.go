@@ -115,8 +115,13 @@ func (t times) check(now time.Time, skew, maxLifetime time.Duration) *Error {
 		return fail("the token is not valid yet", "nbf", t.notBefore)
 	case t.issued.After(now.Add(skew)):
 		return fail("the token was issued in the future", "iat", t.issued)
-	case maxLifetime > 0 && !t.issued.IsZero() && t.expiry.Sub(t.issued) > maxLifetime:
-		return invalid(fmt.Sprintf("the token lives longer than maxTokenLifetime (%s)", maxLifetime), fmt.Errorf("it lives %s", t.expiry.Sub(t.issued)))
+	}
+	return t.checkLifetime(maxLifetime)
+}
+
+func (t times) checkLifetime(limit time.Duration) *Error {
+	if lifetime := t.expiry.Sub(t.issued); limit > 0 && !t.issued.IsZero() && lifetime > limit {
+		return invalid(fmt.Sprintf("the token lives longer than maxTokenLifetime (%s)", limit), fmt.Errorf("it lives %s", lifetime))
 	}
 	return nil
 }

@@ -7,100 +7,52 @@ import (
 	"slices"
 	"time"
 
-	"github.com/claimgate/claimgate/authn/internal/keyset"
 	"github.com/claimgate/claimgate/celmap"
 )
 
-const (
-	// outagePatience is how long a request waits for an issuer whose latest fetch failed.
-	outagePatience = time.Second
-	// siblingPatience is how long it waits for one entry while another has the token's key.
-	siblingPatience = 250 * time.Millisecond
-)
+// verifyOIDC judges a token: the first entry whose every check it passes gives
+// the identity. All fetching and waiting is the keyring's.
+func (a *Authenticator) verifyOIDC(ctx context.Context, t *token, trace *celmap.Trace) (verified, *Error) {
+	at, now := newAttempt(t, trace), time.Now()
 
-var errNoEntry = invalid("no issuer entry takes the token", nil)
-
-// attempt is one token on its way through the entries of its issuer.
-type attempt struct {
-	*token
-	trace   *celmap.Trace
-	arrived time.Time
-	times   times
-	// failure is the most telling refusal so far, and rank its weight.
-	failure *Error
-	rank    int
-}
-
-// Ranks of refusals. The further a token came, the more its refusal says.
-const (
-	rankUnsuited = iota + 1
-	rankSignature
-	rankUnavailable
-	rankGenuine
-)
-
-func (at *attempt) refuse(rank int, stage string, e *entry, err *Error) {
-	at.trace.Fail(stage, "%v", err)
-	if rank > at.rank {
-		if err.Cause != nil {
-			err.Cause = fmt.Errorf("entry %q: %w", e.name, err.Cause)
-		}
-		at.failure, at.rank = err, rank
-	}
-}
-
-// verifyOIDC also returns the signing key, if the identity may be cached.
-func (a *Authenticator) verifyOIDC(ctx context.Context, t *token, trace *celmap.Trace) (Identity, *keyset.Key, *Error) {
-	at := &attempt{token: t, trace: trace, arrived: time.Now(), failure: errNoEntry}
+	// Issuer, audience, subject, algorithm and times need no key, so junk causes no fetch.
 	entries, err := a.candidates(at)
 	if err != nil {
-		return Identity{}, nil, err
+		return verified{}, err
 	}
 	if at.times.expiry.IsZero() || at.times.issued.IsZero() {
 		trace.Fail("times", "exp is %s and iat is %s; both are required", stamp(at.times.expiry), stamp(at.times.issued))
-		return Identity{}, nil, invalid("the token needs the claims exp and iat", nil)
+		return verified{}, invalid("the token needs the claims exp and iat", nil)
 	}
-	entries = slices.DeleteFunc(entries, func(e *entry) bool { return !at.checkAlgorithm(e) || !at.checkTimes(e, at.arrived) })
+	entries = slices.DeleteFunc(entries, func(e *entry) bool { return !at.checkAlgorithm(e) || !at.checkTimes(e, now) })
 
-	// The first round uses the keys at hand. Only if that fails does a second
-	// ask again, so that one cluster's tokens do not spend another's refetches.
-	for _, refetch := range [...]bool{false, true} {
-		flights := at.demandKeys(entries, refetch)
-		var missed []*entry
-		for i, e := range entries {
-			if flights != nil {
-				at.awaitKeys(ctx, e, flights[i], slices.Concat(missed, entries[i+1:]))
-			}
-			keys := e.keys.Snapshot()
-			signer, err := verifySignature(ctx, e, keys, t)
-			if errors.Is(err, errNoKey) && !refetch && (flights == nil || flights[i] == nil) {
-				missed = append(missed, e)
-				continue
-			}
-			if err != nil {
-				at.refuseSignature(e, keys, err)
-				continue
-			}
-			if trace != nil {
-				trace.Pass("signature", "%s by key %q of entry %q", t.alg, signer.ID, e.name)
-			}
-			id, ok := at.admit(ctx, e)
-			switch {
-			case ctx.Err() != nil:
-				// Hanging up at the right moment must not pick a later entry's identity.
-				return Identity{}, nil, AsError(ctx.Err())
-			case ok && at.rank == rankUnavailable:
-				return id, nil, nil // not for the cache: an earlier entry has yet to have its say
-			case ok:
-				return id, signer, nil
-			}
+	keys := gatherKeys(ctx, t, entries, now)
+	for _, e := range entries {
+		proof := keys.proof(ctx, e.keys)
+		if !at.checkSignature(e, proof) {
+			continue
 		}
-		entries = missed
+		id, admitted := at.admit(ctx, e)
+		if ctx.Err() != nil {
+			// Hanging up at the right moment must not pick a later entry's identity.
+			return verified{}, AsError(ctx.Err())
+		}
+		if !admitted {
+			continue
+		}
+		v := verified{id: id}
+		if !at.undecided {
+			v.signer = proof.signer
+		}
+		if e.reviewer != nil {
+			v.standing = e.reviewer.Standing(hashToken(t.raw))
+		}
+		return v, nil
 	}
-	return Identity{}, nil, at.failure
+	return verified{}, at.failure
 }
 
-// candidates makes the checks that need no key, and returns the entries that suit the token's issuer and audience.
+// candidates checks issuer, audience and subject, and returns the entries that suit the token.
 func (a *Authenticator) candidates(at *attempt) ([]*entry, *Error) {
 	entries := a.entriesFor(at.issuer)
 	if at.issuer == "" || len(entries) == 0 {
@@ -109,9 +61,13 @@ func (a *Authenticator) candidates(at *attempt) ([]*entry, *Error) {
 		}
 		return nil, &Error{Kind: ErrUnknownIssuer, Summary: "the token's issuer is not trusted", Cause: fmt.Errorf("iss is %.200q", at.issuer)}
 	}
+	// A token's list can be long, and must not be walked once for each entry.
+	known := slices.DeleteFunc(slices.Clone(at.audiences), func(audience string) bool { return !a.knows(audience) })
+	slices.Sort(known)
+	known = slices.Compact(known)
 	var suited []*entry
 	for _, e := range entries {
-		ok := slices.ContainsFunc(at.audiences, func(aud string) bool { return slices.Contains(e.audiences, aud) && a.admits(aud) })
+		ok := a.acceptedAudience(e, known) != ""
 		if ok {
 			suited = append(suited, e)
 		}
@@ -120,11 +76,7 @@ func (a *Authenticator) candidates(at *attempt) ([]*entry, *Error) {
 		}
 	}
 	if len(suited) == 0 {
-		var expected []string
-		for _, e := range entries {
-			expected = append(expected, a.narrow(e.audiences)...)
-		}
-		return nil, invalid("the token's audience is not accepted", fmt.Errorf("expected one of %q, found %.100q", expected, at.audiences[:min(len(at.audiences), 8)]))
+		return nil, invalid("the token's audience is not accepted", fmt.Errorf("expected one of %q, found %.100q", a.expectedAudiences(entries...), firstFew(at.audiences)))
 	}
 	var err *Error
 	if sub, _ := at.claims["sub"].(string); sub == "" {
@@ -141,7 +93,7 @@ func (a *Authenticator) candidates(at *attempt) ([]*entry, *Error) {
 
 func (at *attempt) checkAlgorithm(e *entry) bool {
 	ok := slices.Contains(e.algorithms, at.alg)
-	if !ok {
+	if !ok && at.heeds(rankUnsuited) {
 		at.refuse(rankUnsuited, "signature", e, invalid("the token's algorithm is not accepted", fmt.Errorf("expected one of %q, found %q", e.algorithms, at.alg)))
 	}
 	return ok
@@ -160,87 +112,22 @@ func (at *attempt) checkTimes(e *entry, now time.Time) bool {
 	return true
 }
 
-// demandKeys starts the fetches of one round together, so that a slow entry does not delay the next one's.
-func (at *attempt) demandKeys(entries []*entry, refetch bool) []*keyset.Flight {
-	var flights []*keyset.Flight
-	for i, e := range entries {
-		if !refetch && e.keys.Snapshot().Tried() {
-			continue
-		}
-		if flights == nil {
-			flights = make([]*keyset.Flight, len(entries))
-		}
-		if first := slices.IndexFunc(entries, func(other *entry) bool { return other.keys == e.keys }); first < i {
-			flights[i] = flights[first]
-		} else {
-			flights[i] = e.keys.Demand()
-		}
+func (at *attempt) checkSignature(e *entry, p *proof) bool {
+	switch {
+	case p.outage != nil:
+		at.refuseOutage(e, p.outage)
+	case p.err != nil:
+		at.refuseSignature(e, p)
+	case at.trace != nil:
+		at.trace.Pass("signature", "%s by key %q of entry %q", at.alg, p.signer.ID, e.name)
 	}
-	return flights
-}
-
-// awaitKeys waits for the keys of e, but not for long if one of the entries that are still in play has the token's key.
-func (at *attempt) awaitKeys(ctx context.Context, e *entry, flight *keyset.Flight, others []*entry) {
-	if flight == nil {
-		return
-	}
-	before := e.keys.Snapshot()
-	if before.Err != nil {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithDeadline(ctx, at.arrived.Add(outagePatience))
-		defer cancel()
-	}
-	offers := func(e *entry) bool { return e.keys.Snapshot().Offers(at.kid, at.alg, time.Now()) }
-	poll := time.NewTicker(siblingPatience)
-	defer poll.Stop()
-	for askedOthers := false; flight != nil; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-poll.C:
-			if offers(e) || slices.ContainsFunc(others, offers) {
-				return
-			}
-			if !askedOthers {
-				at.demandKeys(others, true)
-				askedOthers = true
-			}
-		case <-flight.Done:
-			// A refresh that was already running may have read the keys just before a rotation.
-			if !before.Tried() || !flight.Started.Before(at.arrived) || offers(e) || e.keys.Snapshot().Err != nil {
-				return
-			}
-			flight = e.keys.Demand()
-		}
-	}
-}
-
-func (at *attempt) refuseSignature(e *entry, keys *keyset.Snapshot, err error) {
-	if errors.Is(err, errNoKey) && (keys.Err != nil || !keys.Usable(time.Now())) {
-		cause := keys.Err
-		if cause == nil {
-			cause = errors.New("the keys have not arrived yet")
-		}
-		at.refuse(rankUnavailable, "signature", e, &Error{
-			Kind: ErrUnavailable, Summary: "the token's issuer cannot be reached", Cause: cause, RetryAfter: keyset.RetryAfter,
-		})
-		at.trace.Suggest("check the issuer's URL and certificateAuthorityFile; for a private cluster set jwksUrl and tokenFile")
-		return
-	}
-	if errors.Is(err, errNoKey) {
-		err = fmt.Errorf("%w: kid is %.100q, alg is %s; %d keys are usable, skipped: %q", err, at.kid, at.alg, len(keys.Keys), keys.Skipped)
-	}
-	at.refuse(rankSignature, "signature", e, invalid("the token could not be verified", err))
-	at.trace.Suggest("the token was changed, or comes from another cluster or instance with the same issuer URL")
+	return p.err == nil
 }
 
 // admit applies the entry's claim patterns and mapping to a genuine token.
 func (at *attempt) admit(ctx context.Context, e *entry) (Identity, bool) {
 	refuse := func(summary string, cause error) (Identity, bool) {
-		if at.rank < rankGenuine {
-			at.rank = rankGenuine
-			at.failure = &Error{Kind: ErrClaimsRefused, Summary: summary, Cause: fmt.Errorf("entry %q: %w", e.name, cause), Claims: at.claims}
-		}
+		at.keep(rankGenuine, e, &Error{Kind: ErrClaimsRefused, Summary: summary, Cause: cause, Claims: at.claims, Signature: e.signature(at.alg)})
 		return Identity{}, false
 	}
 	for _, rule := range e.claims {
@@ -261,7 +148,9 @@ func (at *attempt) admit(ctx context.Context, e *entry) (Identity, bool) {
 	}
 	result, err := e.mapper.Map(ctx, at.claims, at.trace)
 	if err == nil {
-		return Identity{&identity{Result: result, claims: at.claims, claimBytes: decodedSize(at.payload), expiry: at.times.expiry, entry: e}}, true
+		return Identity{&identity{
+			Result: result, claims: at.claims, claimBytes: decodedSize(at.payload), expiry: at.times.expiry, entry: e, algorithm: at.alg,
+		}}, true
 	}
 	if at.trace != nil {
 		explainMapping(at, err)

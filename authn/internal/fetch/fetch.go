@@ -4,20 +4,18 @@
 package fetch
 
 import (
+	"bytes"
 	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
-	"os"
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 )
 
 const (
@@ -28,9 +26,14 @@ const (
 // ErrRefused marks a request that the address guard stopped.
 var ErrRefused = errors.New("refused by the address guard")
 
-// Client fetches for one issuer entry. Its files are read again for every request.
+// TokenError is a failure that is due to the token in [Client.TokenFile].
+type TokenError struct{ error }
+
+// Client fetches for one issuer. Its files are read again for every request.
 type Client struct {
-	CA, CAFile string
+	Authority
+	// MoreAuthorities must each vouch for a server too.
+	MoreAuthorities []Authority
 	// TokenFile holds a bearer token, which goes only to the origins of Configured.
 	TokenFile  string
 	Configured []string
@@ -67,26 +70,15 @@ func (c *Client) Get(ctx context.Context, rawURL string, from Source) ([]byte, S
 
 // hop makes one request, and tightens from by what it reached.
 func (c *Client) hop(ctx context.Context, target *url.URL, from *Source) (body []byte, redirect *url.URL, err error) {
-	switch {
-	case target.Scheme != "https" && target.Scheme != "http", target.Hostname() == "", target.User != nil:
-		return nil, nil, fmt.Errorf("%w: not a plain https URL", ErrRefused)
-	case target.Scheme == "http" && from.secure:
-		return nil, nil, fmt.Errorf("%w: https may not lead to http", ErrRefused)
-	}
-	req, err := c.request(ctx, target)
+	req, err := c.request(ctx, http.MethodGet, target.String(), nil)
 	if err != nil {
 		return nil, nil, err
 	}
-	transport, reachedPublic, err := c.transport(req, *from)
-	if err != nil {
-		return nil, nil, err
-	}
-	resp, err := transport.RoundTrip(req)
+	resp, err := c.send(req, from)
 	if err != nil {
 		return nil, nil, err
 	}
 	defer resp.Body.Close()
-	*from = Source{public: reachedPublic, secure: target.Scheme == "https"}
 	switch resp.StatusCode {
 	case http.StatusOK:
 		body, err = readBounded(resp.Body)
@@ -94,26 +86,105 @@ func (c *Client) hop(ctx context.Context, target *url.URL, from *Source) (body [
 	case http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
 		redirect, err = resp.Location()
 		return nil, redirect, err
-	case http.StatusUnauthorized, http.StatusForbidden:
-		return nil, nil, fmt.Errorf("status %d: a Kubernetes API server needs tokenFile, which is sent only to configured origins (set jwksUrl)", resp.StatusCode)
 	}
-	return nil, nil, fmt.Errorf("status %d", resp.StatusCode)
+	return nil, nil, c.refusal(req, resp.StatusCode, "system:service-account-issuer-discovery")
 }
 
-func (c *Client) request(ctx context.Context, target *url.URL) (*http.Request, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, target.String(), nil)
+// Post sends JSON to a configured URL of a Kubernetes API server, and returns
+// the answer. It follows no redirect. role names the ClusterRole that allows
+// the call. ctx must have a deadline.
+func (c *Client) Post(ctx context.Context, rawURL string, body []byte, role string) ([]byte, error) {
+	req, err := c.request(ctx, http.MethodPost, rawURL, body)
+	if err != nil {
+		return nil, err
+	}
+	req.Header.Set("Content-Type", "application/json")
+	req.Header.Set("Accept", "application/json")
+	resp, err := c.send(req, &Source{})
+	if err != nil {
+		return nil, err
+	}
+	defer resp.Body.Close()
+	if resp.StatusCode != http.StatusOK && resp.StatusCode != http.StatusCreated {
+		return nil, c.refusal(req, resp.StatusCode, role)
+	}
+	return readBounded(resp.Body)
+}
+
+// HTTPClient returns a client for URLs that from named. It has the guard and
+// the size limit of c, but sends no token and follows no redirect.
+func (c *Client) HTTPClient(from Source, timeout time.Duration) *http.Client {
+	return &http.Client{
+		Timeout:       timeout,
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Transport: RoundTripper(func(req *http.Request) (*http.Response, error) {
+			reached := from
+			resp, err := c.send(req, &reached)
+			if err == nil {
+				resp.Body = http.MaxBytesReader(nil, resp.Body, maxBytes)
+			}
+			return resp, err
+		}),
+	}
+}
+
+// RoundTripper makes a function an [http.RoundTripper].
+type RoundTripper func(*http.Request) (*http.Response, error)
+
+// RoundTrip calls f.
+func (f RoundTripper) RoundTrip(req *http.Request) (*http.Response, error) { return f(req) }
+
+// send passes req through the address guard, and tightens from by what it reached.
+func (c *Client) send(req *http.Request, from *Source) (*http.Response, error) {
+	switch target := req.URL; {
+	case target.Scheme != "https" && target.Scheme != "http", target.Hostname() == "", target.User != nil:
+		return nil, fmt.Errorf("%w: not a plain https URL", ErrRefused)
+	case target.Scheme == "http" && from.secure:
+		return nil, fmt.Errorf("%w: https may not lead to http", ErrRefused)
+	}
+	transport, reachedPublic, err := c.transport(req, *from)
+	if err != nil {
+		return nil, err
+	}
+	*from = Source{public: reachedPublic, secure: req.URL.Scheme == "https"}
+	return transport.RoundTrip(req)
+}
+
+func (c *Client) request(ctx context.Context, method, target string, body []byte) (*http.Request, error) {
+	req, err := http.NewRequestWithContext(ctx, method, target, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
 	req.Header.Set("User-Agent", "claimgate")
-	if c.TokenFile != "" && c.isConfigured(target) {
-		token, err := ReadFile(c.TokenFile)
-		if err != nil {
-			return nil, fmt.Errorf("tokenFile: %w", err)
-		}
-		req.Header.Set("Authorization", "Bearer "+strings.TrimSpace(string(token)))
+	if c.TokenFile == "" || !c.isConfigured(req.URL) {
+		return req, nil
 	}
+	data, err := ReadFile(c.TokenFile)
+	if err != nil {
+		return nil, &TokenError{fmt.Errorf("tokenFile: %w", err)}
+	}
+	token := strings.TrimSpace(string(data))
+	if token == "" || strings.ContainsFunc(token, unicode.IsControl) {
+		return nil, &TokenError{fmt.Errorf("tokenFile: %s must hold one token on one line", c.TokenFile)}
+	}
+	req.Header.Set("Authorization", "Bearer "+token)
 	return req, nil
+}
+
+// refusal explains a status by what was sent. role is what a Kubernetes account needs for req.
+func (c *Client) refusal(req *http.Request, status int, role string) error {
+	switch {
+	case status != http.StatusUnauthorized && status != http.StatusForbidden:
+		return fmt.Errorf("status %d", status)
+	case c.TokenFile == "":
+		return fmt.Errorf("status %d: the server wants a credential; a Kubernetes API server needs tokenFile", status)
+	case req.Header.Get("Authorization") == "":
+		return fmt.Errorf("status %d: tokenFile was not sent, because this origin is not among the entry's; set jwksUrl", status)
+	case status == http.StatusForbidden:
+		return &TokenError{fmt.Errorf("status %d: the token in tokenFile %s may not do this; in Kubernetes, bind its account to the ClusterRole %s", status, c.TokenFile, role)}
+	}
+	return &TokenError{fmt.Errorf("status %d: the server refused the token in tokenFile %s: it has expired, is for another audience, or the cluster has dropped the key that signed it; "+
+		"the file is read again for each attempt, so renew it (in Kubernetes, replace claimgate's pods)", status, c.TokenFile)}
 }
 
 func (c *Client) isConfigured(target *url.URL) bool {
@@ -131,123 +202,4 @@ func port(u *url.URL) string {
 		return "80"
 	}
 	return "443"
-}
-
-// transport serves req alone, and dials only the addresses that were checked for it.
-func (c *Client) transport(req *http.Request, from Source) (t *http.Transport, reachesPublic bool, err error) {
-	roots, err := c.Roots()
-	if err != nil {
-		return nil, false, err
-	}
-	resolve, dial, proxyFor := c.Resolve, c.Dial, c.Proxy
-	if resolve == nil {
-		resolve = net.DefaultResolver.LookupNetIP
-	}
-	if dial == nil {
-		dial = (&net.Dialer{}).DialContext
-	}
-	if proxyFor == nil {
-		proxyFor = http.ProxyFromEnvironment
-	}
-	proxy, err := proxyFor(req)
-	if err != nil {
-		return nil, false, err
-	}
-	t = &http.Transport{
-		TLSClientConfig:        &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
-		DisableKeepAlives:      true,
-		MaxResponseHeaderBytes: 64 << 10,
-	}
-
-	var addrs []netip.Addr
-	if literal, parseErr := netip.ParseAddr(req.URL.Hostname()); parseErr == nil {
-		addrs = []netip.Addr{literal}
-	} else if addrs, err = resolve(req.Context(), "ip", req.URL.Hostname()); err != nil {
-		// Behind a proxy only the proxy may know the name. Then nothing can
-		// be checked, which is good enough only for the operator's own URLs.
-		if proxy == nil || c.PublicOnly || req.URL.Scheme != "https" || !c.isConfigured(req.URL) {
-			return nil, false, err
-		}
-	}
-	reachesPublic = len(addrs) == 0
-	for _, addr := range addrs {
-		if err := c.admit(addr, req.URL.Scheme, from); err != nil {
-			return nil, false, err
-		}
-		reachesPublic = reachesPublic || zoneOf(addr) == public
-	}
-	if proxy != nil && req.URL.Scheme == "https" {
-		t.Proxy, t.DialContext = http.ProxyURL(proxy), dial
-		return t, reachesPublic, nil
-	}
-	t.DialContext = func(_ context.Context, network, _ string) (net.Conn, error) {
-		errs := []error{errors.New("no address answered")}
-		deadline, _ := req.Context().Deadline()
-		for i, addr := range addrs {
-			// A silent address leaves time for the others.
-			ctx, cancel := context.WithTimeout(req.Context(), time.Until(deadline)/time.Duration(min(len(addrs)-i, 4)))
-			conn, err := dial(ctx, network, net.JoinHostPort(addr.Unmap().String(), port(req.URL)))
-			cancel()
-			if err == nil {
-				return conn, nil
-			}
-			errs = append(errs, err)
-		}
-		return nil, errs[len(errs)-1]
-	}
-	return t, reachesPublic, nil
-}
-
-func (c *Client) admit(addr netip.Addr, scheme string, from Source) error {
-	switch z := zoneOf(addr); {
-	case z == forbidden:
-		return fmt.Errorf("%w: %s is a %s address", ErrRefused, addr, z)
-	case z != public && c.PublicOnly:
-		return fmt.Errorf("%w: %s is a %s address and publicOnly is set", ErrRefused, addr, z)
-	case z != public && from.public:
-		return fmt.Errorf("%w: a public issuer may not lead to the %s address %s", ErrRefused, z, addr)
-	case scheme == "http" && z != loopback:
-		return fmt.Errorf("%w: plain http is for loopback only, and %s is %s", ErrRefused, addr, z)
-	}
-	return nil
-}
-
-// Roots returns the configured certificate authorities, or nil for the system's.
-func (c *Client) Roots() (*x509.CertPool, error) {
-	bundle := []byte(c.CA)
-	if c.CAFile != "" {
-		var err error
-		if bundle, err = ReadFile(c.CAFile); err != nil {
-			return nil, err
-		}
-	} else if c.CA == "" {
-		return nil, nil
-	}
-	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(bundle) {
-		return nil, errors.New("no PEM certificate found")
-	}
-	return pool, nil
-}
-
-// ReadFile reads a local file under the size limit of a fetch, without a byte-order mark.
-func ReadFile(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	data, err := readBounded(f)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return []byte(strings.TrimPrefix(string(data), "\ufeff")), nil
-}
-
-func readBounded(r io.Reader) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, maxBytes+1))
-	if len(data) > maxBytes {
-		return nil, errors.New("larger than the limit of 1 MiB")
-	}
-	return data, err
 }

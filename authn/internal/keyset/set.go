@@ -33,10 +33,11 @@ type Snapshot struct {
 	// Fetched is the time of the latest success, and Err the failure since then.
 	Fetched time.Time
 	Err     error
+	// Asked is when the fetch was asked for.
+	Asked time.Time
 
-	until    time.Time
-	location *location
-	serial   uint64
+	until  time.Time
+	serial uint64
 }
 
 // Tried reports whether any fetch has ended.
@@ -50,15 +51,26 @@ func (s *Snapshot) Holds(key *Key, now time.Time) bool {
 	return s.Usable(now) && slices.Contains(s.Keys, key)
 }
 
-// Offers reports whether a usable key fits a token's header.
-func (s *Snapshot) Offers(kid, alg string, now time.Time) bool {
-	return s.Usable(now) && slices.ContainsFunc(s.Keys, func(k *Key) bool { return k.Fits(kid, alg) })
+// AddsTo reports whether s has a key that earlier lacks.
+func (s *Snapshot) AddsTo(earlier *Snapshot) bool {
+	return slices.ContainsFunc(s.Keys, func(k *Key) bool { return k.Seen.After(earlier.Fetched) })
 }
 
 // Flight is a running fetch.
 type Flight struct {
-	Started time.Time
-	Done    chan struct{}
+	// Asked is when the need for it arose. The fetch sees all that was published by then.
+	Asked time.Time
+	done  chan struct{}
+}
+
+// Wait reports whether the fetch ended before ctx did.
+func (f *Flight) Wait(ctx context.Context) bool {
+	select {
+	case <-f.done:
+		return true
+	case <-ctx.Done():
+		return false
+	}
 }
 
 // Set holds the keys of one Source. It does nothing until its first Demand.
@@ -67,6 +79,9 @@ type Set struct {
 	observe func(*Snapshot)
 	demand  *rate.Limiter
 	current atomic.Pointer[Snapshot]
+	// discovered is nil until discovery has run.
+	discovered atomic.Pointer[discovery]
+	doubted    atomic.Bool
 
 	mu     sync.Mutex
 	users  int
@@ -101,13 +116,29 @@ func (s *Set) Release() {
 	}
 }
 
-// Demand returns the running fetch, or starts one. It returns nil if the rate limit allows none.
-func (s *Set) Demand() *Flight {
+// Demand returns the running fetch, or starts one for a token that arrived at
+// the given time. It returns nil if the rate limit allows none.
+func (s *Set) Demand(arrived time.Time) *Flight {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// The very first fetch is free, so that it cannot use up the share of a rotation.
 	if s.flight == nil && (s.serial == 0 || s.demand.Allow()) {
-		s.start(s.Snapshot().location)
+		s.start(arrived)
+	}
+	return s.flight
+}
+
+// CatchUp returns a fetch that will show whether this set has key too, which
+// another set has, or nil if that is known. It needs no rate limit, since only
+// an issuer can publish a new key.
+func (s *Set) CatchUp(key *Key) *Flight {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if keys := s.Snapshot(); keys.Err != nil || !keys.Asked.Before(key.Seen) {
+		return nil
+	}
+	if s.flight == nil || s.flight.Asked.Before(key.Seen) {
+		s.start(time.Now())
 	}
 	return s.flight
 }
@@ -115,17 +146,20 @@ func (s *Set) Demand() *Flight {
 func (s *Set) refresh() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.doubted.Swap(false) {
+		s.discovered.Store(nil)
+	}
 	if s.users > 0 {
-		s.start(nil)
+		s.start(time.Now())
 	}
 }
 
 // start launches a fetch. The caller holds mu.
-func (s *Set) start(known *location) {
+func (s *Set) start(asked time.Time) {
 	s.serial++
-	s.flight = &Flight{Started: time.Now(), Done: make(chan struct{})}
+	s.flight = &Flight{Asked: asked, done: make(chan struct{})}
 	s.schedule(hedgeAfter)
-	go s.run(s.flight, s.serial, known)
+	go s.run(s.flight, s.serial)
 }
 
 func (s *Set) schedule(after time.Duration) {
@@ -137,13 +171,13 @@ func (s *Set) schedule(after time.Duration) {
 	}
 }
 
-func (s *Set) run(flight *Flight, serial uint64, known *location) {
-	defer close(flight.Done)
+func (s *Set) run(flight *Flight, serial uint64) {
+	defer close(flight.done)
 	ctx, cancel := context.WithTimeout(context.Background(), fetchTimeout)
 	defer cancel()
-	next := &Snapshot{serial: serial}
+	next := &Snapshot{Asked: flight.Asked, serial: serial}
 	var data []byte
-	if data, next.location, next.Err = s.source.download(ctx, known); next.Err == nil {
+	if data, next.Err = s.download(ctx); next.Err == nil {
 		next.Keys, next.Skipped, next.Err = Parse(data)
 	}
 	if errors.Is(next.Err, context.DeadlineExceeded) {
@@ -158,12 +192,17 @@ func (s *Set) publish(flight *Flight, next *Snapshot) {
 	defer s.mu.Unlock()
 	previous, wait := s.Snapshot(), s.source.Refresh
 	if next.Err != nil {
-		next.Keys, next.Fetched, next.until, next.location = previous.Keys, previous.Fetched, previous.until, nil
+		next.Keys, next.Fetched, next.until = previous.Keys, previous.Fetched, previous.until
 		wait = min(wait, RetryAfter)
 	} else {
 		next.Fetched = time.Now()
-		next.until = next.Fetched.Add(s.source.Refresh + s.source.Grace)
+		next.until = next.Fetched.Add(s.source.Refresh).Add(s.source.Grace)
+		seen := next.Fetched
+		if !previous.Tried() {
+			seen = flight.Asked // sets that one token started together are not behind each other
+		}
 		for i, key := range next.Keys {
+			key.Seen = seen
 			if same := slices.IndexFunc(previous.Keys, key.equal); same >= 0 {
 				next.Keys[i] = previous.Keys[same]
 			}

@@ -2,76 +2,88 @@ package keyset
 
 import (
 	"context"
-	"encoding/json"
-	"fmt"
+	"errors"
 	"strings"
 	"time"
-
-	"github.com/coreos/go-oidc/v3/oidc"
 
 	"github.com/claimgate/claimgate/authn/internal/fetch"
 )
 
-// Source says where an issuer's keys are and how long they last. Entries with
-// equal sources share one [Set], across reloads too.
-type Source struct {
-	Issuer                          string
+const wellKnown = "/.well-known/openid-configuration"
+
+// Location says where an issuer's keys are. All entries with one Location share one [Set].
+type Location struct {
+	Issuer string
+	// At most one of these is set. With none, discovery at Issuer finds the keys.
 	DiscoveryURL, JWKSURL, JWKSFile string
-	CA, CAFile, TokenFile           string
-	PublicOnly, AnyIssuer           bool
-	Refresh, Grace                  time.Duration
-	// Files is a digest of CAFile and JWKSFile as they were at load.
-	Files [32]byte
 }
 
-// Client returns the fetcher for s.
-func (s Source) Client() *fetch.Client {
-	return &fetch.Client{
-		CA: s.CA, CAFile: s.CAFile, TokenFile: s.TokenFile, PublicOnly: s.PublicOnly,
-		Configured: []string{s.Issuer, s.DiscoveryURL, s.JWKSURL},
+// Canonical returns l with a DiscoveryURL that only spells out the default left out.
+func (l Location) Canonical() Location {
+	if l.DiscoveryURL == strings.TrimSuffix(l.Issuer, "/")+wellKnown {
+		l.DiscoveryURL = ""
 	}
+	return l
 }
 
-// location is a key URL, with the document that named it.
-type location struct {
-	url  string
-	from fetch.Source
+// Source is a Location, with the way to fetch its keys and the time that they last.
+type Source struct {
+	Location
+	// Authorities must each vouch for a server. With none, the system's roots apply.
+	Authorities []fetch.Authority
+	// TokenFiles are tried in turn, until one is not refused.
+	TokenFiles            []string
+	PublicOnly, AnyIssuer bool
+	Refresh, Grace        time.Duration
+	// Offline forbids all reading and fetching.
+	Offline bool
 }
 
-// download returns the key set document. It runs discovery unless known is set.
-func (s Source) download(ctx context.Context, known *location) ([]byte, *location, error) {
-	if s.JWKSFile != "" {
-		data, err := fetch.ReadFile(s.JWKSFile)
-		return data, nil, err
+var errOffline = errors.New("this authenticator is offline, and has no keys")
+
+// client returns the fetcher for s, without a token.
+func (s Source) client() *fetch.Client {
+	c := &fetch.Client{PublicOnly: s.PublicOnly, Configured: []string{s.Issuer, s.DiscoveryURL, s.JWKSURL}}
+	if len(s.Authorities) > 0 {
+		c.Authority, c.MoreAuthorities = s.Authorities[0], s.Authorities[1:]
 	}
-	if s.JWKSURL != "" {
-		known = &location{url: s.JWKSURL}
+	return c
+}
+
+func (s Source) get(ctx context.Context, url string, from fetch.Source) (data []byte, reached fetch.Source, err error) {
+	if s.Offline {
+		return nil, from, errOffline
 	}
-	if known == nil {
-		var err error
-		if known, err = s.discover(ctx); err != nil {
-			return nil, nil, err
+	c := s.client()
+	if len(s.TokenFiles) == 0 {
+		return c.Get(ctx, url, from)
+	}
+	for _, c.TokenFile = range s.TokenFiles {
+		data, reached, err = c.Get(ctx, url, from)
+		if _, refused := errors.AsType[*fetch.TokenError](err); !refused {
+			break
 		}
 	}
-	data, _, err := s.Client().Get(ctx, known.url, known.from)
-	return data, known, err
+	return data, reached, err
 }
 
-func (s Source) discover(ctx context.Context) (*location, error) {
-	url := s.DiscoveryURL
-	if url == "" {
-		url = strings.TrimSuffix(s.Issuer, "/") + "/.well-known/openid-configuration"
+// download returns the key set document.
+func (s *Set) download(ctx context.Context) (data []byte, err error) {
+	switch source := s.source; {
+	case source.Offline:
+		return nil, errOffline
+	case source.JWKSFile != "":
+		return fetch.ReadFile(source.JWKSFile)
+	case source.JWKSURL != "":
+		data, _, err = source.get(ctx, source.JWKSURL, fetch.Source{})
+		return data, err
 	}
-	data, from, err := s.Client().Get(ctx, url, fetch.Source{})
+	doc, err := s.discovery(ctx)
 	if err != nil {
 		return nil, err
 	}
-	var doc oidc.ProviderConfig
-	if json.Unmarshal(data, &doc) != nil || doc.JWKSURL == "" {
-		return nil, fmt.Errorf("%s is not a discovery document with a jwks_uri", url)
+	if data, _, err = s.source.get(ctx, doc.JWKSURL, doc.from); err != nil {
+		s.discovered.Store(nil) // the keys may have moved
 	}
-	if doc.IssuerURL != s.Issuer && !s.AnyIssuer {
-		return nil, fmt.Errorf("issuer mismatch: configured %q, but the discovery document says %.200q", s.Issuer, doc.IssuerURL)
-	}
-	return &location{url: doc.JWKSURL, from: from}, nil
+	return data, err
 }

@@ -1,0 +1,137 @@
+// Package review asks a Kubernetes API server whether it still stands by a
+// token, and remembers each answer for a while. Calls run on their own, so no
+// caller can cancel one that others wait for.
+package review
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/claimgate/claimgate/authn/internal/fetch"
+)
+
+const (
+	callTimeout = 5 * time.Second
+	maxCalls    = 64
+	maxTokens   = 100_000
+	// maxFailureLife keeps a long interval from drawing out a short outage.
+	maxFailureLife = 10 * time.Second
+)
+
+// ErrDisowned is the cluster's no. Any other error means that it could not be asked.
+var ErrDisowned = errors.New("the TokenReview refused it")
+
+// Cluster says whom to ask, and how often.
+type Cluster struct {
+	APIServer string
+	fetch.Authority
+	TokenFile  string
+	PublicOnly bool
+	Interval   time.Duration
+}
+
+// Reviewer asks one Cluster. It is safe for concurrent use.
+type Reviewer struct {
+	cluster   Cluster
+	calls     chan struct{} // holds one element for each running call
+	standings *otter.Cache[[sha256.Size]byte, *Standing]
+}
+
+// New returns a Reviewer that knows no token yet.
+func New(cluster Cluster) *Reviewer {
+	return &Reviewer{
+		cluster: cluster, calls: make(chan struct{}, maxCalls),
+		standings: otter.Must(&otter.Options[[sha256.Size]byte, *Standing]{MaximumSize: maxTokens}),
+	}
+}
+
+// Standing returns the one record of the token with the hash.
+func (r *Reviewer) Standing(hash [sha256.Size]byte) *Standing {
+	standing, _ := r.standings.ComputeIfAbsent(hash, func() (*Standing, bool) { return &Standing{reviewer: r}, false })
+	return standing
+}
+
+// Standing is what the cluster last said of one token. It does not hold the token.
+type Standing struct {
+	reviewer *Reviewer
+	latest   atomic.Pointer[Answer]
+
+	mu      sync.Mutex
+	running chan struct{}
+}
+
+// Answer is the result of one call.
+type Answer struct {
+	// Err is nil if the cluster stands by the token.
+	Err error
+	// Until is when the cluster may be asked again.
+	Until time.Time
+}
+
+// Current returns the answer that holds at now, or nil.
+func (s *Standing) Current(now time.Time) *Answer {
+	if answer := s.latest.Load(); answer != nil && now.Before(answer.Until) {
+		return answer
+	}
+	return nil
+}
+
+// Ask returns the current answer, or waits for a new one. If that takes a call
+// of its own, it tells observe of the result.
+func (s *Standing) Ask(ctx context.Context, q Question, observe func(error)) *Answer {
+	s.mu.Lock()
+	current := s.Current(time.Now())
+	if current == nil && s.running == nil {
+		s.running = make(chan struct{})
+		go s.call(q, observe)
+	}
+	running := s.running
+	s.mu.Unlock()
+	if current != nil {
+		return current
+	}
+	select {
+	case <-running:
+		return s.latest.Load()
+	case <-ctx.Done():
+		return &Answer{Err: ctx.Err()}
+	}
+}
+
+func (s *Standing) call(q Question, observe func(error)) {
+	// The answer's life starts before the cluster gives it, so a revocation shows within the interval.
+	started, life := time.Now(), s.reviewer.cluster.Interval
+	err := s.reviewer.ask(q)
+	if err != nil && !errors.Is(err, ErrDisowned) {
+		life = min(life, maxFailureLife)
+	}
+	observe(err)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.latest.Store(&Answer{Err: err, Until: started.Add(life)})
+	close(s.running)
+	s.running = nil
+}
+
+func (r *Reviewer) ask(q Question) error {
+	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
+	defer cancel()
+	select {
+	case r.calls <- struct{}{}:
+		defer func() { <-r.calls }()
+	case <-ctx.Done():
+		return fmt.Errorf("the limit of %d TokenReviews at once was reached for %s", maxCalls, callTimeout)
+	}
+	err := r.cluster.review(ctx, q)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("no answer within the limit of %s: %w", callTimeout, err)
+	}
+	return err
+}
