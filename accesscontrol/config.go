@@ -63,13 +63,15 @@ const (
 	Delete Action = "delete"
 )
 
-// detectManifestCollision is a setting of zot's that is written as an action. It grants nothing.
+// detectManifestCollision is a setting of zot's that is written as an action. It grants nothing; see [Policy.DetectsCollisions].
 const detectManifestCollision Action = "detectManifestCollision"
 
 var actions = []Action{Read, Create, Update, Delete}
 
-// actionSet has one bit for each element of actions.
+// actionSet has one bit for each element of actions, and collisionBit for detectManifestCollision.
 type actionSet uint8
+
+const collisionBit actionSet = 1 << 7
 
 func (a Action) bit() actionSet {
 	if i := slices.Index(actions, a); i >= 0 {

@@ -39,18 +39,9 @@ func (d *deciding) explainPatterns(winners []*entry) {
 
 func (d *deciding) explainShadowed(e, winner *entry) {
 	d.trace.Note("pattern", "%q matches too, but is shadowed", e.glob)
-	if d.wouldGrant(e) {
+	if d.policy.lists(e, d.id, d.request.Action.bit()) {
 		d.trace.Suggest("only the longest pattern applies, so the grant in %q does not count here; repeat it under %q", e.glob, winner.glob)
 	}
-}
-
-// wouldGrant reports whether e names the caller for the action, conditions aside.
-func (d *deciding) wouldGrant(e *entry) bool {
-	bit := d.request.Action.bit()
-	if d.id.Anonymous() {
-		return e.anonymous&bit != 0
-	}
-	return e.defaults&bit != 0 || slices.ContainsFunc(e.rules, func(r rule) bool { return r.actions&bit != 0 && d.policy.names(&r, d.id) })
 }
 
 func (d *deciding) explainRule(r *rule, named, listed bool) {

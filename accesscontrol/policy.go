@@ -81,7 +81,7 @@ func Compile(cfg Config) (*Policy, error) {
 	}
 	for _, glob := range slices.Sorted(maps.Keys(cfg.Repositories)) {
 		e := c.entry(glob, cfg.Repositories[glob])
-		p.anonymous = p.anonymous || e.anonymous != 0
+		p.anonymous = p.anonymous || e.anonymous&^collisionBit != 0
 		p.entries = append(p.entries, e)
 	}
 	if cfg.AdminPolicy != nil {
@@ -148,7 +148,9 @@ func (c *compiler) rule(path string, cfg Rule) rule {
 
 func (c *compiler) actions(path string, list []Action) (set actionSet) {
 	for i, action := range list {
-		if action.bit() == 0 && action != detectManifestCollision {
+		if action == detectManifestCollision {
+			set |= collisionBit
+		} else if action.bit() == 0 {
 			c.report(fmt.Sprintf("%s[%d]", path, i), unknownAction(action))
 		}
 		set |= action.bit()
@@ -171,6 +173,27 @@ func (p *Policy) Patterns(repository string, placeholders map[string]string) []s
 		globs = append(globs, e.glob)
 	}
 	return globs
+}
+
+// DetectsCollisions reports whether id has zot's detectManifestCollision in
+// repository, and so may not delete by digest a manifest that has several tags.
+// Conditions play no part. For those whom the admin policy names, only it counts.
+func (p *Policy) DetectsCollisions(id authn.Identity, repository string) bool {
+	switch {
+	case id.Delegated() || !ValidRepository(repository):
+		return false
+	case p.names(p.admin, id):
+		return p.admin.actions&collisionBit != 0
+	}
+	return slices.ContainsFunc(p.index.winners(nil, values{id: id}, repository), func(e *entry) bool { return p.lists(e, id, collisionBit) })
+}
+
+// lists reports whether e gives id the action, conditions aside.
+func (p *Policy) lists(e *entry, id authn.Identity, action actionSet) bool {
+	if id.Anonymous() {
+		return e.anonymous&action != 0
+	}
+	return e.defaults&action != 0 || slices.ContainsFunc(e.rules, func(r rule) bool { return r.actions&action != 0 && p.names(&r, id) })
 }
 
 // Groups returns the groups of id: those from its token, then the static ones.

@@ -81,6 +81,17 @@ func TestPrecedence(t *testing.T) {
 	Equal(t, "narrowed", letters(ac.AllowAuthenticated(), alice.Within(Must(authn.ParseScopes("repository:app:push"))), "app"), "cu")
 }
 
+func TestDetectsCollisions(t *testing.T) {
+	policy := compile(t, `{"adminPolicy": {"users": ["root"], "actions": ["delete"]}, "repositories": {
+		"**": {"defaultPolicy": ["detectManifestCollision"], "anonymousPolicy": ["detectManifestCollision"]},
+		"app/**": {"policies": [{"groups": ["dev"], "actions": ["detectManifestCollision"]}]}}}`)
+	dev, other := user("alice", "", "dev"), user("bob", "")
+	Equal(t, "by default", policy.DetectsCollisions(other, "lib"), true)
+	Equal(t, "by a group", []bool{policy.DetectsCollisions(dev, "app"), policy.DetectsCollisions(other, "app")}, []bool{true, false})
+	Equal(t, "an admin", policy.DetectsCollisions(user("root", ""), "lib"), false)
+	Equal(t, "it grants nothing", []any{letters(policy, dev, "app"), policy.AdmitsAnonymous()}, []any{"", false})
+}
+
 func TestConditions(t *testing.T) {
 	request := ac.Request{
 		Action: ac.Create, Repository: "app", Reference: "v1", Method: "PUT", UserAgent: "ua", ClientIP: "10.0.0.1",
