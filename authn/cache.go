@@ -31,7 +31,13 @@ type verified struct {
 }
 
 type identityCache struct {
-	entries      *otter.Cache[cacheKey, verified]
+	// entries is an otter.Cache. With that type in reach, every package that imports this one would compile it again.
+	entries interface {
+		GetIfPresent(cacheKey) (verified, bool)
+		Set(cacheKey, verified) (verified, bool)
+		Invalidate(cacheKey) (verified, bool)
+		StopAllGoroutines() bool
+	}
 	hits, misses atomic.Uint64
 }
 

@@ -17,9 +17,12 @@ const maxLimitedIdentities = 100_000
 
 // Limiter gives each identity a bucket of its own, shared by all doors. A nil Limiter admits everything.
 type Limiter struct {
-	rate    rate.Limit
-	burst   int
-	buckets *otter.Cache[caller, *rate.Limiter]
+	rate  rate.Limit
+	burst int
+	// buckets is an otter.Cache, behind an interface so that importers need not compile it again.
+	buckets interface {
+		ComputeIfAbsent(caller, func() (*rate.Limiter, bool)) (*rate.Limiter, bool)
+	}
 }
 
 // caller includes the entry, since two clusters can give out the same username.

@@ -39,9 +39,12 @@ type Cluster struct {
 
 // Reviewer asks one Cluster. It is safe for concurrent use.
 type Reviewer struct {
-	cluster   Cluster
-	calls     chan struct{} // holds one element for each running call
-	standings *otter.Cache[[sha256.Size]byte, *Standing]
+	cluster Cluster
+	calls   chan struct{} // holds one element for each running call
+	// standings is an otter.Cache, behind an interface so that importers need not compile it again.
+	standings interface {
+		ComputeIfAbsent([sha256.Size]byte, func() (*Standing, bool)) (*Standing, bool)
+	}
 }
 
 // New returns a Reviewer that knows no token yet.
