@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -64,7 +63,10 @@ func explainCommand() *cobra.Command {
 	paramFlags(cmd, known.Params())
 	f.StringVar(&q.Door, "door", "", "the door, by its configuration key (default registry, or the one that knows the other flags)")
 	f.StringVar(&q.Entry, "entry", "", "with --claims-file: the name of the only issuer entry to try")
-	f.TimeVar(&q.At, "at", time.Time{}, []string{time.RFC3339}, "the time for --claims-file and for conditions, in RFC 3339 (default now)")
+	f.Func("at", "the `time` for --claims-file and for conditions, in RFC 3339 (default now)", func(text string) (err error) {
+		q.At, err = document.ParseTime(text)
+		return err
+	})
 	f.StringVar(&q.Method, "method", "", "req.method (default by the action)")
 	f.StringVar(&q.ClientIP, "client-ip", "", "req.client.ip")
 	f.StringVar(&q.UserAgent, "user-agent", "", "req.userAgent")

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/agnivade/levenshtein"
 )
@@ -60,6 +61,16 @@ func (d *Decoder) decode(n *Node, v reflect.Value, path string) {
 		}
 		if !v.IsNil() {
 			d.decode(n, v.Elem(), path)
+		}
+		return
+	}
+	if target, ok := v.Addr().Interface().(*time.Time); ok {
+		var err error
+		if d.expect(n, path, Scalar) {
+			*target, err = ParseTime(n.Text)
+		}
+		if err != nil {
+			d.Errorf(n, path, "%v", err)
 		}
 		return
 	}

@@ -2,10 +2,12 @@ package document
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -23,7 +25,8 @@ func parseYAML(data []byte) (*Node, error) {
 		case errors.Is(err, io.EOF):
 			return newYAMLConverter(data).convert(root, 0, false)
 		case err != nil:
-			return nil, fmt.Errorf("%w (an expression or pattern that starts with !, *, [ or {, or holds \": \", must be in quotes)", err)
+			return nil, cmp.Or(blameSpace(data, err, true),
+				fmt.Errorf("%w (an expression or pattern that starts with !, *, [ or {, or holds \": \", must be in quotes)", err))
 		case len(doc.Content) == 0 || doc.Content[0].ShortTag() == "!!null":
 		case root != nil:
 			return nil, fmt.Errorf("line %d: a second YAML document; put it in a file of its own", doc.Line)
@@ -82,11 +85,24 @@ func (c *yamlConverter) convert(y *yaml.Node, depth int, inAlias bool) (*Node, e
 		n.Kind = Object
 		return n, c.convertPairs(n, y, depth, inAlias)
 	default:
+		if err := checkPlain(y); err != nil {
+			return nil, err
+		}
 		if tag := y.ShortTag(); tag != "!!null" {
 			n.Kind, n.Text, n.Bare = Scalar, y.Value, tag == "!!int" || tag == "!!float" || tag == "!!bool"
 		}
 	}
 	return n, nil
+}
+
+func checkPlain(y *yaml.Node) error {
+	if y.Style != 0 || !strings.ContainsFunc(y.Value, odd) {
+		return nil
+	}
+	if r, misplaced := oddInPlain(y.Value); misplaced {
+		return errOdd(y.Line, r)
+	}
+	return nil
 }
 
 func (c *yamlConverter) convertPairs(n *Node, y *yaml.Node, depth int, inAlias bool) error {
@@ -95,7 +111,7 @@ func (c *yamlConverter) convertPairs(n *Node, y *yaml.Node, depth int, inAlias b
 	for pair := range slices.Chunk(y.Content, 2) {
 		key := pair[0]
 		child, err := c.convert(pair[1], depth+1, inAlias)
-		switch {
+		switch err = cmp.Or(checkPlain(key), err); {
 		case err != nil:
 			return err
 		case key.Kind != yaml.ScalarNode:
