@@ -14,10 +14,19 @@ func (c *Config) Policy() (*accesscontrol.Policy, error) {
 	return policy, Under("http.accessControl", err)
 }
 
-// Authenticator compiles http.auth.bearer. It takes over the keys of previous, unless that is nil.
-func (c *Config) Authenticator(previous *authn.Authenticator, onFetch func(authn.Fetch)) (*authn.Authenticator, error) {
+// Hooks are the functions of an [authn.Config]. Any may be nil.
+type Hooks struct {
+	OnFetch   func(authn.Fetch)
+	OnReview  func(authn.Review)
+	OnBadFile func(error)
+}
+
+// Authenticator compiles http.auth.bearer. It takes over the keys of previous, unless that is nil. hooks may be nil too.
+func (c *Config) Authenticator(previous *authn.Authenticator, hooks *Hooks) (*authn.Authenticator, error) {
 	cfg, build := c.HTTP.Auth.Bearer.Config, authn.New
-	cfg.OnFetch = onFetch
+	if hooks != nil {
+		cfg.OnFetch, cfg.OnReview, cfg.OnBadFile = hooks.OnFetch, hooks.OnReview, hooks.OnBadFile
+	}
 	if previous != nil {
 		build = previous.Reload
 	}
@@ -25,16 +34,6 @@ func (c *Config) Authenticator(previous *authn.Authenticator, onFetch func(authn
 	return tokens, Under("http.auth.bearer", err)
 }
 
-// DropKeySources forgets where the issuers' keys are, for commands that work
-// on bare claims, on machines that lack the server's files.
-func (c *Config) DropKeySources() {
-	bearer := &c.HTTP.Auth.Bearer
-	bearer.Cert = ""
-	for i := range bearer.OIDC {
-		entry := &bearer.OIDC[i]
-		entry.CertificateAuthorityFile, entry.TokenFile = "", ""
-		if entry.JWKSFile != "" {
-			entry.JWKSFile, entry.JWKSURL = "", "https://keys.invalid"
-		}
-	}
-}
+// DropKeySources keeps the issuers' files unread and their servers unasked, for
+// commands that work on bare claims, on machines that lack the server's files.
+func (c *Config) DropKeySources() { c.HTTP.Auth.Bearer.Offline = true }

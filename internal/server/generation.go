@@ -39,8 +39,9 @@ func (s *Server) build(cfg *door.Config, previous *generation) (*generation, err
 		return err != nil
 	}
 	// After a failure, stand-ins that admit nobody let the doors report their own problems too.
+	hooks := &config.Hooks{OnFetch: s.observeFetch, OnReview: s.observeReview, OnBadFile: s.secrets.Stale}
 	var err error
-	if g.Tokens, err = cfg.Authenticator(inherited, s.observeFetch); failed(err) {
+	if g.Tokens, err = cfg.Authenticator(inherited, hooks); failed(err) {
 		g.Tokens, _ = authn.New(authn.Config{}) // an empty configuration is valid
 	}
 	if g.Policy, err = cfg.Policy(); failed(err) {

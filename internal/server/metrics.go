@@ -14,10 +14,10 @@ import (
 
 // metrics takes every label from the configuration or from a fixed set, never from a request.
 type metrics struct {
-	registry                   *prometheus.Registry
-	page                       http.Handler
-	fetches, refusals, reloads *prometheus.CounterVec
-	configOK                   prometheus.Gauge
+	registry                            *prometheus.Registry
+	page                                http.Handler
+	fetches, refusals, reloads, reviews *prometheus.CounterVec
+	configOK                            prometheus.Gauge
 
 	mu sync.Mutex
 	// tokens is the current authenticator; hits and misses are those of the ones before it.
@@ -40,13 +40,14 @@ func newMetrics() *metrics {
 		fetches:  counter("claimgate_key_fetches_total", "Attempts to fetch an issuer's keys.", "issuer", "result"),
 		refusals: counter("claimgate_address_guard_refusals_total", "Key fetches that the address guard stopped.", "issuer"),
 		reloads:  counter("claimgate_reloads_total", "Reloads of the configuration.", "result"),
+		reviews:  counter("claimgate_revocation_checks_total", "Questions to a cluster about a token.", "entry", "result"),
 		configOK: prometheus.NewGauge(prometheus.GaugeOpts{Name: "claimgate_config_current", Help: "1 unless the latest reload failed."}),
 	}
 	m.reloads.WithLabelValues("ok")
 	m.reloads.WithLabelValues("error")
 	m.configOK.Set(1)
 	m.page = promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
-	m.registry.MustRegister(m, m.fetches, m.refusals, m.reloads, m.configOK,
+	m.registry.MustRegister(m, m.fetches, m.refusals, m.reloads, m.reviews, m.configOK,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return m
 }
@@ -101,5 +102,12 @@ func (s *Server) observeFetch(f authn.Fetch) {
 		s.log.Warn().Str("issuer", f.Issuer).Err(f.Err).Msg("cannot fetch keys")
 	} else {
 		s.log.Debug().Str("issuer", f.Issuer).Strs("skipped", f.Skipped).Msg("fetched keys")
+	}
+}
+
+func (s *Server) observeReview(r authn.Review) {
+	s.metrics.reviews.WithLabelValues(r.Entry, r.Result).Inc()
+	if r.Result == "error" {
+		s.log.Warn().Str("entry", r.Entry).Err(r.Err).Msg("cannot ask the cluster about a token")
 	}
 }

@@ -1,4 +1,0 @@
-package store
-
-// registryTables is part of schema 2.
-var registryTables []string
