@@ -20,6 +20,7 @@ import (
 	"github.com/claimgate/claimgate/authn/authntest"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
+	"github.com/claimgate/claimgate/internal/testkit/fake"
 )
 
 // forUser returns a configuration that maps tokens to username, and lets alice read.
@@ -171,7 +172,7 @@ func TestLosingTheLastIssuerDoesNotOpenMetrics(t *testing.T) {
 func TestTokenInTheWrongPlaceStaysOutOfTheLogs(t *testing.T) {
 	t.Parallel()
 	issuer, dir := authntest.NewIssuer(t), t.TempDir()
-	cache, _ := fileServer(t)
+	cache, _ := fake.FileServer(t)
 	s := e2e.Start(t, e2e.Command{Args: []string{e2e.Binary(t), "serve", Write(t, dir, "c.yaml", "log: {audit: stdout, level: trace}\ncache: {backend: {url: "+cache+"}}")}})
 	token := issuer.Token("a")
 	s.Do(t, "GET /"+token, "", "").Want(t, 404)
@@ -223,6 +224,40 @@ func TestSlowHeadersAreCutButUploadsAreNot(t *testing.T) {
 	fmt.Fprint(uploading, "b")
 	Contains(t, Must(bufio.NewReader(uploading).ReadString('\n')), "201")
 	Equal(t, "exit status", s.Wait(), 0)
+}
+
+func TestShutdownDelay(t *testing.T) {
+	t.Parallel()
+	issuer := authntest.NewIssuer(t)
+	s := e2e.Serve(t, t.TempDir(), forUser(issuer, "'alice'", "shutdownDelay: 10m,"))
+	s.Do(t, "GET /readyz", "", "").Want(t, 200)
+	OK(t, s.Signal(syscall.SIGTERM))
+	s.AwaitOutput(t, "shutting down", 1)
+	s.Do(t, "GET /readyz", "", "").Want(t, 503, "stopping")
+	s.Do(t, "GET /livez", "", "").Want(t, 200)
+	s.Do(t, "GET /v2/", issuer.Token("a"), "").Want(t, 200)
+	Equal(t, "exit status after a second signal", s.Stop(), -1)
+
+	s = e2e.Serve(t, t.TempDir(), "http: {shutdownDelay: 50ms}")
+	Equal(t, "exit status after the delay", s.Stop(), 0)
+}
+
+func TestFlagsWinOverTheEnvironmentAndOutlastReloads(t *testing.T) {
+	t.Parallel()
+	dir, address := t.TempDir(), e2e.FreeAddress()
+	config := "http: {externalUrl: 'https://file.test'}\nlog: {level: error}\n"
+	s := e2e.Start(t, e2e.Command{Env: []string{"CLAIMGATE_HTTP_EXTERNALURL=https://variable.test"}, Args: []string{
+		e2e.Binary(t), "serve", Write(t, dir, "config.yaml", config),
+		"--address", "127.0.0.1", "--port", strings.TrimPrefix(address, "127.0.0.1:"), "--external-url", "https://flag.test/", "--log-level", "INFO",
+	}})
+	s.Dir = dir
+	Equal(t, "address", s.Host, address)
+	s.Reconfigure(t, config+"\n")
+	Contains(t, s.Do(t, "GET /v2/", "", "").Header.Get("WWW-Authenticate"), `realm="https://flag.test/auth/token"`)
+
+	for flag, want := range map[string]string{"--port=eighty": "--port: http.port: want a whole number", "--address=": "--address: the value is empty", "--log-level=loud": "not one of"} {
+		e2e.Claimgate(t, nil, "serve", "--dev", flag).Want(t, 2, want)
+	}
 }
 
 func TestDevCommandsWork(t *testing.T) {

@@ -2,6 +2,7 @@ package doors_test
 
 import (
 	"encoding/binary"
+	"fmt"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -104,6 +105,25 @@ accessControl: {repositories: {"MyOrg/app.v1/**": {}, "secret/**": {anonymousPol
 	Equal(t, "paths", []string{door.Find[*registry.Door](cfg).Storage.RootDirectory, cfg.Store.Path}, []string{dir + "/a/data", dir + "/a/claimgate.db"})
 }
 
+func TestAnEmptyListOfAudiencesIsAnErrorAtEveryDoor(t *testing.T) {
+	for _, name := range doors.Files().Blank().Names() {
+		if name == "metrics" { // it has no section
+			continue
+		}
+		for _, text := range []string{name + ": {audiences: []}", name + ": {Audiences: }", name + ".audiences = []"} {
+			_, err := load(Write(t, t.TempDir(), "c", text))
+			ErrorWith(t, err, name+".audiences: the list is empty", "leave the key out")
+		}
+	}
+}
+
+func TestEmptyValuesTakeTheirDefaults(t *testing.T) {
+	t.Setenv("CLAIMGATE_HTTP", "a variable named like a section hides nothing")
+	dir := t.TempDir()
+	cfg := Must(load(Write(t, dir, "a.yaml", "http: {address: 0.0.0.0, port: 0}"), Write(t, dir, "b.yaml", "http: {address: ''}\nlog: {level: , output: ''}")))
+	Equal(t, "settings", fmt.Sprint(cfg.HTTP.Address, " ", cfg.HTTP.Port, " ", cfg.Log.Level, " ", cfg.Log.Output), "127.0.0.1 0 info stderr")
+}
+
 func TestEmptyAccessControlIsAPolicy(t *testing.T) {
 	for _, text := range []string{"accessControl:", "http: {accessControl: }", `{"http": {"accessControl": null}}`} {
 		Equal(t, text, Must(load(Write(t, t.TempDir(), "c", text))).HTTP.AccessControl, &accesscontrol.Config{})
@@ -117,7 +137,7 @@ extensions: {search: {enable: true}}
 http: {ratelimit: {rate: 10}, tls: {cert: c, key: k, cacert: ca}, auth: {htpasswd: {}, ldap: {}, openid: {}, bearer: {cert: c}}}`))
 	ErrorWith(t, err, "http.auth.htpasswd", "http.auth.ldap", "http.auth.openid", "http.tls.cacert")
 	Equal(t, "errors", len(config.Flatten(err)), 4)
-	Contains(t, strings.Join(cfg.Warnings, "\n"), "storage.gc", "storage.Dedupe", "extensions", "http.rateLimit.rate")
+	Contains(t, strings.Join(cfg.Warnings, "\n"), "storage.gc", "storage.Dedupe", "extensions.search", "http.rateLimit.rate")
 }
 
 var broken = map[string]string{
@@ -135,6 +155,8 @@ var broken = map[string]string{
 	"exchange: {audiences: [a], github: {apiUrl: 'http://api.test'}}":   "loopback only",
 	"registry: {backend: {url: 'https://u:hunter2@r.test'}}":            "may not hold credentials",
 	"storage: {rootDirectory: d}\nregistry: {backend: {url: http://r}}": "not both",
+	"cluster: {members: [a]}":                                           "does not shard",
+	"http: {auth: {bearer: {oidc: [{algorithms: []}]}}}":                "algorithms: the list is empty",
 	"nuget: {}":               "nuget.audiences: required",
 	"apiKeys: {lifetime: 2h}": "must not exceed maxLifetime",
 	"log: {audit: true}":      "a file, stdout or stderr",

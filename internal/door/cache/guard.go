@@ -32,6 +32,7 @@ func (d *Door) Guard(gate *door.Gate, w http.ResponseWriter, r *http.Request, re
 		// On a read, Nix would take a 403 for a miss and say nothing.
 		if errors.Is(authn.AsError(v.Err).Kind, authn.ErrClaimsRefused) && req.Action != accesscontrol.Read {
 			problem.Status = http.StatusForbidden
+			w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`) // tells it from a denial by the policy
 		}
 		return authn.Identity{}, problem.Challenge(w)
 	}

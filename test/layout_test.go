@@ -1,0 +1,84 @@
+package test
+
+import (
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	. "github.com/claimgate/claimgate/internal/testkit"
+	"github.com/claimgate/claimgate/internal/testkit/e2e"
+)
+
+// rooms are the folders of internal. Each may import only those after it.
+var rooms = []string{"cli", "server", "console", "inspect", "doors", "door", "state", "audit", "config", "testkit"}
+
+// public lists what each public package may import, besides its own internal ones.
+var public = map[string][]string{
+	"celmap": {}, "authn/authntest": {}, "authn": {"celmap"},
+	"accesscontrol": {"authn", "celmap"}, "accesscontrol/oci": {"accesscontrol", "authn", "celmap"},
+	"accesscontrol/distribution": {"accesscontrol/oci", "accesscontrol", "authn", "celmap"},
+}
+
+// sharedByDoors are the folders of internal/door that are no doors.
+var sharedByDoors = []string{"backend", "publishing"}
+
+// mayKnowDoors lists who imports a door from outside its folder, besides the list of doors.
+var mayKnowDoors = map[string][]string{
+	"internal/door/forward": {"cache", "registry"},                // it stands in for them
+	"internal/console":      {"admin"},                            // it is a view of that API
+	"internal/cli/importer": {"cache", "exchange", "tokenreview"}, // it writes their sections
+	"cmd/claimgate":         {"admin", "registry"},                // why and history; gc
+}
+
+func goList(t *testing.T, args ...string) string {
+	return e2e.Command{Args: append([]string{"go", "list"}, args...), Dir: e2e.Root()}.Run(t).Want(t, 0).Stdout
+}
+
+// folderIn returns the folder directly below parent that holds pkg, or "".
+func folderIn(parent, pkg string) string {
+	rest, below := strings.CutPrefix(pkg, parent+"/")
+	if !below {
+		return ""
+	}
+	folder, _, _ := strings.Cut(rest, "/")
+	return folder
+}
+
+// importFault says why pkg may not import imported, or returns "".
+func importFault(pkg, imported string) string {
+	from, to := folderIn("internal", pkg), folderIn("internal", imported)
+	door := folderIn("internal/door", imported)
+	allowed, isPublic := public[pkg]
+	switch {
+	case from == "testkit" || strings.HasPrefix(pkg, "test"):
+	case to == "testkit":
+		return "only tests may"
+	case isPublic && !slices.Contains(allowed, imported) && !strings.HasPrefix(imported, pkg+"/internal/"):
+		return "a public package imports only those before it"
+	case from != "" && to != "" && slices.Index(rooms, to) < slices.Index(rooms, from):
+		return "imports go one way"
+	case door == "" || slices.Contains(sharedByDoors, door) || from == "doors" || folderIn("internal/door", pkg) == door:
+	case !slices.Contains(mayKnowDoors[pkg], door):
+		return "shared code knows doors only by the contract"
+	}
+	return ""
+}
+
+func TestLayout(t *testing.T) {
+	t.Parallel()
+	for _, folder := range Must(os.ReadDir(e2e.Root("internal"))) {
+		Equal(t, folder.Name()+" is a room", slices.Contains(rooms, folder.Name()), true)
+	}
+	const module = "github.com/claimgate/claimgate/"
+	for line := range strings.Lines(goList(t, "-f", `{{.ImportPath}} {{join .Imports " "}}`, "./...")) {
+		fields := strings.Fields(line)
+		pkg := strings.TrimPrefix(fields[0], module)
+		for _, imported := range fields[1:] {
+			if imported, ours := strings.CutPrefix(imported, module); ours && importFault(pkg, imported) != "" {
+				t.Errorf("%s imports %s: %s", pkg, imported, importFault(pkg, imported))
+			}
+		}
+	}
+	Lacks(t, goList(t, "-deps", "./authn", "./accesscontrol/oci"), "distribution/", "sqlite", "pgx", "viper", "cobra", "zerolog", "prometheus")
+}
