@@ -15,6 +15,7 @@ import (
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/database"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
+	"github.com/claimgate/claimgate/internal/testkit/fake"
 )
 
 const adminToken = "admin-token-secret"
@@ -51,7 +52,7 @@ func onBothStores(t *testing.T, test func(t *testing.T, store string)) {
 func TestAPIKeys(t *testing.T) {
 	onBothStores(t, func(t *testing.T, store string) {
 		issuer, dir := authntest.NewIssuer(t), t.TempDir()
-		cache, _ := fileServer(t)
+		cache, _ := fake.FileServer(t)
 		Write(t, dir, "admin", adminToken)
 		Write(t, dir, "key", NewECKey().KeyPEM)
 		config := store + e2e.Trusting(issuer, `
@@ -132,7 +133,7 @@ func TestAPIKeys(t *testing.T) {
 func TestKeyOpensOnlyWhatItsTokenWould(t *testing.T) {
 	t.Parallel()
 	issuer, dir := authntest.NewIssuer(t), t.TempDir()
-	cache, _ := fileServer(t)
+	cache, _ := fake.FileServer(t)
 	s := e2e.Serve(t, dir, e2e.Trusting(issuer, `
 		apiKeys: {enabled: true, audiences: [keys, cache]}
 		registry: {audiences: [registry]}

@@ -2,6 +2,7 @@ package server_test
 
 import (
 	"fmt"
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
@@ -52,8 +53,8 @@ func TestEachSecretRotatesOnItsOwn(t *testing.T) {
 func TestAnUntrustedPeerThatReportsHTTPSIsLoggedOnce(t *testing.T) {
 	t.Parallel()
 	const warning = "reports https"
-	for http, want := range map[string]int{"": 1, "trustedProxies: [127.0.0.1]": 0, "externalUrl: 'https://r.test'": 0} {
-		config := "http: {" + http + "}"
+	for settings, want := range map[string]int{"": 1, "trustedProxies: [127.0.0.1]": 0, "externalUrl: 'https://r.test'": 0} {
+		config := "http: {" + settings + "}"
 		s := doortest.Serve(t, t.TempDir(), config, doors.All()...)
 		for range 3 {
 			s.Do(t, "GET /v2/", "", "", "X-Forwarded-Proto", "https").Want(t, 401)
