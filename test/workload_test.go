@@ -107,18 +107,36 @@ func TestLoginRegistry(t *testing.T) {
 	Equal(t, "a broken file", Read(t, config), "{broken")
 }
 
+func TestLoginNixAsksTheCache(t *testing.T) {
+	t.Parallel()
+	issuer := authntest.NewIssuer(t)
+	config := e2e.Trusting(issuer, `
+cache: {allowPut: true, backend: {url: "`+local(t, http.NotFound).URL+`"}}
+http: {auth: {bearer: {oidc: [{$TRUST, audiences: [a], claims: {ref: [refs/heads/main]}}]}}}`)
+	for _, settings := range []string{"allowPut: true", "protectReads: true"} {
+		s := e2e.Serve(t, t.TempDir(), strings.Replace(config, "allowPut: true", settings, 1))
+		for token, status := range map[string]int{job(issuer, "a", mainRef): 0, job(issuer, "a", otherRef): 1, job(issuer, "a", mainRef, claims{"exp": 1}): 1} {
+			netrc := filepath.Join(t.TempDir(), "netrc")
+			said := e2e.Claimgate(t, []string{"CLAIMGATE_ID_TOKEN=" + token}, "login", "nix", s.URL, "--audience", "a", "--netrc", netrc).Want(t, status).Stderr
+			_, err := os.Stat(netrc)
+			Equal(t, "logged in, and saved", [2]bool{strings.Contains(said, "logged in"), err == nil}, [2]bool{status == 0, status == 0})
+		}
+	}
+}
+
 func TestParallelLoginsKeepEachOthersEntries(t *testing.T) {
 	t.Parallel()
-	env, netrc := []string{"CLAIMGATE_ID_TOKEN=" + authntest.NewIssuer(t).Token("a")}, filepath.Join(t.TempDir(), "netrc")
+	env, config := []string{"CLAIMGATE_ID_TOKEN=" + authntest.NewIssuer(t).Token("a")}, filepath.Join(t.TempDir(), "config.json")
 	var logins []*e2e.Process
-	for i := range 16 { // without an exchange, no request is made
-		args := []string{e2e.Binary(t), "login", "nix", fmt.Sprintf("http://127.0.0.%d", i+1), "--no-exchange", "--audience", "a", "--netrc", netrc}
+	for range 16 {
+		args := []string{e2e.Binary(t), "login", "registry", local(t, http.NotFound).URL, "--no-exchange", "--audience", "a", "--docker-config", config}
 		logins = append(logins, e2e.Command{Args: args, Env: env}.Start(t))
 	}
 	for _, login := range logins {
 		Equal(t, "exit status", login.Wait(), 0)
+		Lacks(t, login.Output(), "logged in") // these servers confirm nothing
 	}
-	Equal(t, "entries", strings.Count(Read(t, netrc), "machine "), len(logins))
+	Equal(t, "entries", strings.Count(Read(t, config), `"auth"`), len(logins))
 }
 
 func TestLoginSpendsNoTokenOnAFileThatCannotBeWritten(t *testing.T) {
@@ -126,7 +144,7 @@ func TestLoginSpendsNoTokenOnAFileThatCannotBeWritten(t *testing.T) {
 	server := local(t, func(_ http.ResponseWriter, r *http.Request) { t.Errorf("%s %s", r.Method, r.URL) })
 	env, dir := []string{"CLAIMGATE_ID_TOKEN=" + authntest.NewIssuer(t).Token("a")}, t.TempDir()
 	OK(t, os.Symlink("unmounted", filepath.Join(dir, "volume")))
-	for _, args := range [][]string{{"registry", "--docker-config"}, {"nix", "--netrc"}, {"nuget", "--username=u", "--output"}} {
+	for _, args := range [][]string{{"registry", "--docker-config"}, {"nix", "--netrc"}, {"npm", "--npmrc"}, {"nuget", "--username=u", "--output"}} {
 		e2e.Claimgate(t, env, slices.Concat([]string{"login"}, args, []string{filepath.Join(dir, "volume", "file"), server.URL, "--audience", "a"})...).Want(t, 1, "volume")
 	}
 }

@@ -18,7 +18,7 @@ import (
 const loginAudienceHelp = "the token's audience (default the server's host)"
 
 func loginCommand() *cobra.Command {
-	return parent("login", "Trade the workload's token, and give the result to another tool", registryLogin(), nixLogin(), nugetLogin())
+	return parent("login", "Trade the workload's token, and give the result to another tool", registryLogin(), nixLogin(), npmLogin(), nugetLogin())
 }
 
 func (w *workloadFlags) login(cmd *cobra.Command, address string) (client.Login, *url.URL, error) {
@@ -48,6 +48,16 @@ type fileLogin struct {
 	noExchange bool
 }
 
+// tool is the program that a [fileLogin] is for.
+type tool struct {
+	open  func(target *url.URL) (*client.File, error)
+	probe client.Probe
+	// trade, if set, gets the credential in place of an API key.
+	trade func(login client.Login, target *url.URL) (string, error)
+	// next follows the word on how the login went.
+	next string
+}
+
 func (l *fileLogin) register(cmd *cobra.Command) {
 	l.workloadFlags.register(cmd, loginAudienceHelp)
 	f := cmd.Flags()
@@ -59,7 +69,7 @@ func (l *fileLogin) register(cmd *cobra.Command) {
 	cmd.MarkFlagsMutuallyExclusive("no-exchange", "lifetime")
 }
 
-func (l *fileLogin) run(cmd *cobra.Command, address string, open func(target *url.URL) (*client.File, error)) error {
+func (l *fileLogin) run(cmd *cobra.Command, address string, t tool) error {
 	login, target, err := l.login(cmd, address)
 	if err != nil {
 		return err
@@ -68,31 +78,48 @@ func (l *fileLogin) run(cmd *cobra.Command, address string, open func(target *ur
 	if err != nil {
 		return err
 	}
-	file, err := open(target)
+	file, err := t.open(target)
 	if err != nil {
 		return failed(err)
 	}
 	var secret string
-	if !l.noExchange {
-		secret, err = login.APIKey(cmd.Context(), server, l.lifetime, l.scopes)
-	}
-	// The token itself would be wider or shorter-lived than what --scope and --lifetime ask for.
-	if l.noExchange || errors.Is(err, client.ErrNoKeys) && l.lifetime == 0 && len(l.scopes) == 0 {
-		if err != nil {
-			warn(cmd, "the server does not issue API keys, so this login ends when the OIDC token does")
-		}
-		if secret, err = login.Token(cmd.Context(), l.source, login.Audience); err == nil && cmd.Name() == "registry" {
-			err = login.CheckToken(cmd.Context(), target, secret)
-		}
+	if t.trade != nil {
+		secret, err = t.trade(login, target)
+	} else {
+		secret, err = l.credential(cmd, login, server)
 	}
 	if err != nil {
 		return failed(err)
 	}
 	mask(cmd, secret)
+	outcome := "logged in"
+	if err := login.Check(cmd.Context(), target, t.probe, secret); errors.Is(err, client.ErrUnconfirmed) {
+		outcome = "saved, but not confirmed"
+		warn(cmd, err.Error())
+	} else if err != nil {
+		return failed(err)
+	}
 	if file.Warning != "" {
 		warn(cmd, file.Warning)
 	}
-	return failed(file.Save(secret))
+	if err := file.Save(secret); err != nil {
+		return failed(err)
+	}
+	fmt.Fprintln(cmd.ErrOrStderr(), outcome+"; "+t.next)
+	return nil
+}
+
+// credential returns an API key, or where there is none to be had the token itself.
+func (l *fileLogin) credential(cmd *cobra.Command, login client.Login, server *url.URL) (string, error) {
+	if !l.noExchange {
+		key, err := login.APIKey(cmd.Context(), server, l.lifetime, l.scopes)
+		// The token itself would be wider or shorter-lived than what --scope and --lifetime ask for.
+		if !errors.Is(err, client.ErrNoKeys) || l.lifetime != 0 || len(l.scopes) > 0 {
+			return key, err
+		}
+		warn(cmd, err.Error()+", so this login ends when the OIDC token does")
+	}
+	return login.Token(cmd.Context(), l.source, login.Audience)
 }
 
 func registryLogin() *cobra.Command {
@@ -103,11 +130,10 @@ func registryLogin() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			home, _ := os.UserHomeDir() // without one, the path starts at the working directory
 			path = cmp.Or(path, filepath.Join(cmp.Or(os.Getenv("DOCKER_CONFIG"), filepath.Join(home, ".docker")), "config.json"))
-			err := login.run(cmd, args[0], func(target *url.URL) (*client.File, error) { return client.DockerConfig(path, target.Host) })
-			if err == nil {
-				fmt.Fprintln(cmd.ErrOrStderr(), "logged in; the credential is in", path)
-			}
-			return err
+			return login.run(cmd, args[0], tool{
+				open:  func(target *url.URL) (*client.File, error) { return client.DockerConfig(path, target.Host) },
+				probe: client.RegistryProbe, next: "the credential is in " + path,
+			})
 		},
 	}
 	login.register(cmd)
@@ -123,12 +149,14 @@ func nixLogin() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			path, err := filepath.Abs(cmp.Or(path, filepath.Join(client.ConfigDir(), "nix", "netrc")))
 			if err == nil {
-				err = login.run(cmd, args[0], func(target *url.URL) (*client.File, error) { return client.Netrc(path, target.Hostname()) })
+				err = login.run(cmd, args[0], tool{
+					open:  func(target *url.URL) (*client.File, error) { return client.Netrc(path, target.Hostname()) },
+					probe: client.CacheProbe, next: "run nix with: --option netrc-file " + path,
+				})
 			}
 			if err != nil {
 				return err
 			}
-			fmt.Fprintln(cmd.ErrOrStderr(), "logged in; run nix with: --option netrc-file", path)
 			if os.Getenv("GITHUB_OUTPUT") == "" {
 				return nil
 			}
@@ -141,6 +169,49 @@ func nixLogin() *cobra.Command {
 	}
 	login.register(cmd)
 	cmd.Flags().StringVar(&path, "netrc", "", "the file to write (default ~/.config/nix/netrc)")
+	return cmd
+}
+
+func npmLogin() *cobra.Command {
+	var login fileLogin
+	var path, name string
+	cmd := &cobra.Command{
+		Use: "npm URL", Short: "Write a credential to .npmrc", Args: arguments(1, 1),
+		Example: `  claimgate login npm https://npm.example.com                          # to install, with the token itself
+  claimgate login npm https://npm.example.com --server gate.example.com  # to install, with an API key
+  claimgate login npm https://npm.example.com --package @acme/widget     # to tag, deprecate or unpublish`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			registry, err := client.ParseServer(args[0])
+			if err != nil {
+				return err
+			}
+			if login.server == "" && (login.lifetime != 0 || len(login.scopes) > 0) {
+				return errors.New("--scope and --lifetime describe an API key, which needs --server: the npm host has no /oauth/token")
+			}
+			login.audience, login.noExchange = cmp.Or(login.audience, "npm:"+registry.Hostname()), login.noExchange || login.server == ""
+			home, _ := os.UserHomeDir() // without one, the path starts at the working directory
+			path = cmp.Or(path, os.Getenv("NPM_CONFIG_USERCONFIG"), os.Getenv("npm_config_userconfig"), filepath.Join(home, ".npmrc"))
+			npm := tool{
+				open:  func(target *url.URL) (*client.File, error) { return client.Npmrc(path, target) },
+				probe: client.NPMProbe, next: "the credential is in " + path,
+			}
+			if name != "" {
+				npm.trade = func(l client.Login, target *url.URL) (string, error) { return l.NPMKey(cmd.Context(), target, name) }
+			} else if login.noExchange {
+				npm.next += ", and lasts as long as the OIDC token"
+			}
+			return login.run(cmd, args[0], npm)
+		},
+	}
+	login.register(cmd)
+	f := cmd.Flags()
+	f.Lookup("audience").Usage = "the token's audience (default npm:HOSTNAME)"
+	f.Lookup("server").Usage = "claimgate's URL at another host name, to trade the token for an API key there"
+	f.StringVar(&path, "npmrc", "", "the file to write (default $NPM_CONFIG_USERCONFIG or ~/.npmrc)")
+	f.StringVar(&name, "package", "", "get the key of a trust policy for this package, instead of a credential to install with")
+	for _, other := range []string{"server", "no-exchange", "scope", "lifetime"} {
+		cmd.MarkFlagsMutuallyExclusive("package", other)
+	}
 	return cmd
 }
 

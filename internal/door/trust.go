@@ -1,8 +1,30 @@
 package door
 
-import "github.com/claimgate/claimgate/internal/config"
+import (
+	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/state/trust"
+)
 
 // Trust is the part of the configuration that the publishing doors share.
-type Trust struct{}
+type Trust struct {
+	Policies []trust.Policy `json:"trustPolicies,omitempty"`
 
-func (t *Trust) check(*Config, *config.Checker) {}
+	declared *trust.Declared
+}
+
+// Declared returns the policies in their checked form. If any has an error, there are none.
+func (t *Trust) Declared() *trust.Declared { return t.declared }
+
+func (t *Trust) check(cfg *Config, check *config.Checker) {
+	var issuers []string
+	for _, entry := range cfg.Issuers() {
+		issuers = append(issuers, entry.Issuer)
+	}
+	declared, err := trust.Declare(t.Policies, issuers)
+	for _, problem := range trust.FieldErrors(err) {
+		check.Need(false, problem.Field, "%s", problem.Message)
+	}
+	t.declared = declared
+	served := func(ecosystem string) bool { return cfg.Any(func(s Spec) bool { return s.Name == ecosystem }) }
+	cfg.Warnings = append(cfg.Warnings, declared.Warnings(served)...)
+}

@@ -9,6 +9,7 @@ import (
 	"github.com/claimgate/claimgate/internal/door/exchange"
 	"github.com/claimgate/claimgate/internal/door/forward"
 	"github.com/claimgate/claimgate/internal/door/metrics"
+	"github.com/claimgate/claimgate/internal/door/npm"
 	"github.com/claimgate/claimgate/internal/door/nuget"
 	"github.com/claimgate/claimgate/internal/door/oauth"
 	"github.com/claimgate/claimgate/internal/door/registry"
@@ -26,6 +27,7 @@ func All() []door.Door {
 		&cache.Door{},
 		&oauth.Door{},
 		&nuget.Door{},
+		&npm.Door{},
 		&exchange.Door{},
 		&admin.Door{},
 		&metrics.Door{},

@@ -18,7 +18,7 @@ import (
 // throttlePatience bounds the time that a login spends waiting out 429s.
 const throttlePatience = 5 * time.Minute
 
-// ErrNoKeys means that the server has no /oauth/token.
+// ErrNoKeys means that the server has no /oauth/token, or wants this kind of token sent as it is.
 var ErrNoKeys = errors.New("the server does not issue API keys")
 
 // Login is a trade of the workload's token.
@@ -86,6 +86,9 @@ func (l Login) APIKey(ctx context.Context, server *url.URL, lifetime time.Durati
 	if err != nil {
 		return "", err
 	}
+	if answer.Status == http.StatusBadRequest && strings.Contains(string(answer.Body), "revocationCheck") {
+		return "", fmt.Errorf("%w for a token that can be revoked (revocationCheck)", ErrNoKeys)
+	}
 	var body struct {
 		AccessToken string `json:"access_token"`
 	}
@@ -95,14 +98,20 @@ func (l Login) APIKey(ctx context.Context, server *url.URL, lifetime time.Durati
 	return checkKey(body.AccessToken)
 }
 
-// CheckToken asks server's /v2/ whether it accepts token. Only a clear no is an error, since the server may not be a registry.
-func (c *Client) CheckToken(ctx context.Context, server *url.URL, token string) error {
-	answer, err := c.do(ctx, request{method: http.MethodGet, url: server.ResolveReference(&url.URL{Path: "/v2/"}).String(), bearer: token})
-	// Of the registries that answer so, only claimgate checks the token itself, and only claimgate sends a request id.
-	if err == nil && answer.Status == http.StatusUnauthorized && strings.Contains(string(answer.Body), "(request ") {
-		return decode(answer, nil)
+// NPMKey makes npm's own exchange at the registry, for a key to the one package.
+func (l Login) NPMKey(ctx context.Context, registry *url.URL, name string) (string, error) {
+	endpoint := registry.Scheme + "://" + registry.Host + "/-/npm/v1/oidc/token/exchange/package/" + url.PathEscape(name)
+	answer, err := l.trade(ctx, func(token string) request { return request{method: http.MethodPost, url: endpoint, bearer: token} })
+	if err != nil {
+		return "", err
 	}
-	return err
+	var body struct {
+		Token string `json:"token"`
+	}
+	if err := decode(answer, &body); err != nil {
+		return "", err
+	}
+	return checkKey(body.Token)
 }
 
 // NuGetKey trades the token at the token service that the service index names.

@@ -39,3 +39,12 @@ func TestSaveKeepsWhatWasWrittenDuringTheExchange(t *testing.T) {
 		Equal(t, "files", len(Must(os.ReadDir(dir))), 1)
 	}
 }
+
+func TestNpmrcKeepsOtherEntries(t *testing.T) {
+	const others = "@acme:registry=https://npm.test/\n//npm.test:8443/:_authToken=${X}\n//npm.test.evil/:_authToken=y\n; //npm.test/:_authToken=z\n[section]\na=b"
+	path := Write(t, t.TempDir(), ".npmrc", "//NPM.test/:_authToken = old\r\n  //npm.test/:_password=p\n"+others)
+	file := Must(client.Npmrc(path, Must(client.ParseServer("https://npm.test:443/"))))
+	OK(t, file.Save("new"))
+	Equal(t, ".npmrc", Read(t, path), "//npm.test/:_authToken=new\n"+others)
+	ErrorWith(t, file.Save("${HOME}"), "would change")
+}

@@ -47,8 +47,9 @@ func ParseServer(text string) (*url.URL, error) {
 }
 
 type request struct {
-	method, url       string
-	bearer            string
+	method, url string
+	// bearer and password are two ways to send a credential.
+	bearer, password  string
 	contentType, body string
 }
 
@@ -65,6 +66,9 @@ func (c *Client) do(ctx context.Context, r request) (backend.Answer, error) {
 	}
 	if r.bearer != "" {
 		req.Header.Set("Authorization", "Bearer "+r.bearer)
+	}
+	if r.password != "" {
+		req.SetBasicAuth(loginName, r.password)
 	}
 	if r.contentType != "" {
 		req.Header.Set("Content-Type", r.contentType)
@@ -94,6 +98,9 @@ func decode(answer backend.Answer, target any) error {
 	}
 	if json.Unmarshal(answer.Body, &body) == nil && len(body.Errors) > 0 {
 		body.Message = body.Errors[0].Message
+	}
+	if strings.HasPrefix(answer.Header.Get("Content-Type"), "text/plain") && !json.Valid(answer.Body) {
+		body.Message = strings.TrimSpace(string(answer.Body))
 	}
 	return fmt.Errorf("the server answered %d: %.2000s", answer.Status, cmp.Or(body.Description, body.Error, body.Message, http.StatusText(answer.Status)))
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -14,7 +13,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/backend"
 )
@@ -32,6 +30,22 @@ const (
 type feed struct {
 	*backend.Backend
 	index atomic.Pointer[feedIndex]
+}
+
+func newFeed(b *backend.Backend) *feed {
+	// A feed explains a refusal in the reason phrase, which HTTP/2 lacks.
+	if transport, ok := b.Transport.(*http.Transport); ok {
+		transport.Protocols = &http.Protocols{}
+		transport.Protocols.SetHTTP1(true)
+	}
+	return &feed{Backend: b}
+}
+
+// answer is what the feed said.
+type answer struct {
+	backend.Answer
+	// phrase is the status line's text.
+	phrase string
 }
 
 type feedIndex struct {
@@ -67,15 +81,15 @@ func (f *feed) serviceIndex(ctx context.Context) (*feedIndex, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, backend.CallTimeout)
 	defer cancel()
-	answer, err := f.call(ctx, http.MethodGet, f.URL, http.Header{}, nil, 0)
+	said, err := f.call(ctx, http.MethodGet, f.URL, http.Header{}, nil, 0)
 	if err != nil {
 		return nil, err
 	}
 	var doc struct {
 		Resources []json.RawMessage `json:"resources"`
 	}
-	if answer.Status != http.StatusOK || json.Unmarshal(bytes.TrimPrefix(answer.Body, []byte("\ufeff")), &doc) != nil || doc.Resources == nil {
-		return nil, fmt.Errorf("nuget.backend.url answered %d without a service index", answer.Status)
+	if said.Status != http.StatusOK || json.Unmarshal(bytes.TrimPrefix(said.Body, []byte("\ufeff")), &doc) != nil || doc.Resources == nil {
+		return nil, fmt.Errorf("nuget.backend.url answered %d without a service index", said.Status)
 	}
 	index := &feedIndex{fetched: time.Now(), writes: map[string]string{}}
 	for _, raw := range doc.Resources {
@@ -96,16 +110,32 @@ func (f *feed) serviceIndex(ctx context.Context) (*feedIndex, error) {
 	return index, nil
 }
 
-func (f *feed) call(ctx context.Context, method string, target *url.URL, header http.Header, body io.Reader, length int64) (backend.Answer, error) {
+// phraseCatcher keeps the reason phrase of one response.
+type phraseCatcher struct {
+	next   http.RoundTripper
+	phrase string
+}
+
+func (p *phraseCatcher) RoundTrip(req *http.Request) (*http.Response, error) {
+	resp, err := p.next.RoundTrip(req)
+	if err == nil {
+		_, p.phrase, _ = strings.Cut(resp.Status, " ")
+	}
+	return resp, err
+}
+
+func (f *feed) call(ctx context.Context, method string, target *url.URL, header http.Header, body io.Reader, length int64) (answer, error) {
 	req, err := http.NewRequestWithContext(ctx, method, target.String(), body)
 	if err != nil {
-		return backend.Answer{}, err
+		return answer{}, err
 	}
 	req.Header, req.ContentLength = header, length
 	if f.Basic != "" && f.Owns(target) {
 		header.Set("Authorization", f.Basic)
 	}
-	return backend.Caller{Transport: f.Transport}.Do(req)
+	catcher := &phraseCatcher{next: f.Transport}
+	said, err := backend.Caller{Transport: catcher}.Do(req)
+	return answer{said, catcher.phrase}, err
 }
 
 // write is a checked request, ready for the feed.
@@ -122,17 +152,17 @@ type write struct {
 var clientHeaders = []string{"User-Agent", "X-Nuget-Client-Version", "X-Nuget-Protocol-Version", "X-Nuget-Session-Id"}
 
 // send passes the write on with the feed's own key.
-func (f *feed) send(r *http.Request, w write) (backend.Answer, error) {
+func (f *feed) send(r *http.Request, w write) (answer, error) {
 	index, err := f.serviceIndex(r.Context())
 	if err != nil {
-		return backend.Answer{}, err
+		return answer{}, err
 	}
 	if index.writes[w.resourceType] == "" {
-		return backend.Answer{}, fmt.Errorf("the feed has no %s resource", w.resourceType)
+		return answer{}, fmt.Errorf("the feed has no %s resource", w.resourceType)
 	}
 	target, err := f.URL.Parse(strings.TrimSuffix(index.writes[w.resourceType], "/") + w.suffix)
 	if err != nil || target.Scheme != "https" && target.Scheme != f.URL.Scheme {
-		return backend.Answer{}, fmt.Errorf("the feed's %s resource is not an https URL", w.resourceType)
+		return answer{}, fmt.Errorf("the feed's %s resource is not an https URL", w.resourceType)
 	}
 	header := http.Header{}
 	for _, name := range clientHeaders {
@@ -148,37 +178,7 @@ func (f *feed) send(r *http.Request, w write) (backend.Answer, error) {
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), pushTimeout)
 	defer cancel()
-	answer, err := f.call(ctx, r.Method, target, header, w.body, w.length)
-	switch {
-	case err != nil:
-	case answer.Status == http.StatusUnauthorized || answer.Status == http.StatusForbidden:
-		err = fmt.Errorf("the feed refused the key in nuget.backend.tokenFile with %d", answer.Status)
-	case answer.Status/100 == 3:
-		err = errors.New("the feed answered with a redirect, which its key does not follow")
-	}
-	return answer, err
-}
-
-// relay passes the feed's answer to the client, without the feed's key should it repeat that.
-func (f *feed) relay(w http.ResponseWriter, answer backend.Answer) {
-	scrub := func(text string) string {
-		if f.Token == "" {
-			return text
-		}
-		return strings.ReplaceAll(text, f.Token, "[redacted]")
-	}
-	for _, name := range []string{"Content-Type", "Retry-After", "X-Nuget-Warning"} {
-		for _, value := range answer.Header[name] {
-			w.Header().Add(name, scrub(value))
-		}
-	}
-	w.WriteHeader(answer.Status)
-	_, _ = io.WriteString(w, scrub(string(answer.Body)))
-}
-
-func (h *handler) feedFailed(r *http.Request, err error) *door.Problem {
-	h.Recorder.Log().Error().Str("request_id", audit.FromContext(r.Context()).ID).Err(err).Msg("NuGet feed failed")
-	return door.Problemf(http.StatusBadGateway, "the feed cannot be reached, or refused claimgate")
+	return f.call(ctx, r.Method, target, header, w.body, w.length)
 }
 
 func (h *handler) serveIndex(w http.ResponseWriter, r *http.Request) *door.Problem {
@@ -194,7 +194,7 @@ func (h *handler) serveIndex(w http.ResponseWriter, r *http.Request) *door.Probl
 	if h.feed != nil {
 		index, err := h.feed.serviceIndex(r.Context())
 		if err != nil {
-			return h.feedFailed(r, err)
+			return h.BackendFailed(r, "feed", err)
 		}
 		if index.writes[symbolType] != "" {
 			own(symbolType, SymbolPath)

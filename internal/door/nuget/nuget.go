@@ -3,16 +3,17 @@
 package nuget
 
 import (
-	"context"
 	"net/http"
 	"strings"
 	"time"
 
-	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/backend"
+	"github.com/claimgate/claimgate/internal/door/publishing"
+	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
 // The door's routes.
@@ -45,13 +46,15 @@ func (d *Door) Defaults(*door.Config) {
 }
 
 // Describe implements [door.Door].
-func (d *Door) Describe(*door.Config) door.Spec {
+func (d *Door) Describe(cfg *door.Config) door.Spec {
 	spec := door.Spec{
-		Name: "nuget", Routes: []string{IndexPath, TokenPath + "/*", PackagePath + "/*", SymbolPath + "/*"},
+		Name: trust.NuGet, Routes: []string{IndexPath, TokenPath + "/*", PackagePath + "/*", SymbolPath + "/*"},
 		Reserved: true, MintsKeys: true, OwnRules: true,
+		Params:   []door.Param{publishing.PackageParam, publishing.UsernameParam},
+		Complete: func(q *audit.Question) error { return publishing.Complete(cfg, trust.NuGet, q) },
 	}
 	if d.NuGet != nil {
-		spec.On, spec.Audiences = true, d.NuGet.Audiences
+		spec.On, spec.Audiences, spec.Upkeep = true, d.NuGet.Audiences, publishing.Upkeep()
 	}
 	return spec
 }
@@ -70,27 +73,25 @@ func (d *Door) Check(_ *door.Config, check *config.Checker) {
 }
 
 // Judge implements [door.Door].
-func (d *Door) Judge(*door.Env) (door.Judge, error) {
-	return door.WithToken(func(context.Context, authn.Identity, door.Case) accesscontrol.Decision {
-		return accesscontrol.Decision{Allowed: true, Reason: "the token is accepted; a key also needs a trust policy, and the server's log says why each one failed"}
-	}), nil
+func (d *Door) Judge(env *door.Env) (door.Judge, error) {
+	return publishing.Judge(env, trust.NuGet), nil
 }
 
 type handler struct {
-	*door.Gate
-	cfg  *Config
+	*publishing.Desk
 	feed *feed // nil without a backend
 }
 
 // Open implements [door.Door].
 func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
-	h := &handler{Gate: gate, cfg: d.NuGet}
-	if h.cfg.Backend != nil {
-		b, err := backend.New(*h.cfg.Backend, gate.Secrets)
+	n := d.NuGet
+	h := &handler{Desk: &publishing.Desk{Gate: gate, KeyLifetime: time.Duration(*n.KeyLifetime), KeyInterval: time.Duration(*n.KeyInterval), KeysPerToken: 1}}
+	if n.Backend != nil {
+		b, err := backend.New(*n.Backend, gate.Secrets)
 		if err != nil {
 			return nil, config.Under("nuget.backend", err)
 		}
-		h.feed = &feed{Backend: b}
+		h.feed = newFeed(b)
 	}
 	return h, nil
 }
@@ -108,19 +109,10 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	default:
 		// Of a failed push, clients show this header and not the body.
 		if problem = h.servePublish(w, r, path); problem != nil {
-			w.Header().Set("X-NuGet-Warning", door.WithRequestID(r, ascii(problem.Message)))
+			w.Header().Set("X-NuGet-Warning", door.WithRequestID(r, publishing.HeaderText(problem.Message)))
 		}
 	}
 	if problem != nil {
 		problem.WriteJSON(w, r)
 	}
-}
-
-func ascii(text string) string {
-	return strings.Map(func(r rune) rune {
-		if r < ' ' || r > '~' {
-			return '?'
-		}
-		return r
-	}, text)
 }

@@ -2,131 +2,138 @@ package nuget
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"mime/multipart"
 	"net/http"
 	"net/url"
 	"os"
-	"slices"
 	"strings"
 
-	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/nuget/nupkg"
-	"github.com/claimgate/claimgate/internal/state/apikey"
-	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/door/publishing"
 	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
-// publishing is a request with a good key.
-type publishing struct {
+// call is a request to a publish route.
+type call struct {
 	*handler
-	w      http.ResponseWriter
-	r      *http.Request
-	rec    audit.Record
-	policy trust.Policy
+	w   http.ResponseWriter
+	r   *http.Request
+	use publishing.Use
+	key *publishing.Key
 }
 
 func (h *handler) servePublish(w http.ResponseWriter, r *http.Request, path string) *door.Problem {
-	p := &publishing{handler: h, w: w, r: r, rec: audit.Record{Action: trust.Push}}
+	c := &call{handler: h, w: w, r: r, use: publishing.Use{Action: trust.Push}}
 	methods := []string{http.MethodPut}
 	parts := strings.Split(strings.TrimPrefix(path, PackagePath+"/"), "/")
 	switch {
 	case path == PackagePath || path == SymbolPath:
 	case len(parts) == 2:
-		methods, p.rec.Action = []string{http.MethodDelete, http.MethodPost}, trust.Unlist
+		methods, c.use.Action = []string{http.MethodDelete, http.MethodPost}, trust.Unlist
 	default:
-		return h.Invalid(r, p.rec, door.Problemf(http.StatusNotFound, "no such route"))
+		return h.Invalid(r, c.use.Record(), door.Problemf(http.StatusNotFound, "no such route"))
 	}
 	if problem := door.Methods(w, r, methods...); problem != nil {
-		return h.Invalid(r, p.rec, problem)
+		return h.Invalid(r, c.use.Record(), problem)
 	}
-	if problem := p.authenticate(); problem != nil {
+	if problem := c.authenticate(); problem != nil {
 		return problem
 	}
 	switch {
 	case path == SymbolPath:
-		return p.push(symbolType)
+		return c.push(symbolType)
 	case path == PackagePath:
-		return p.push(publishType)
+		return c.push(publishType)
 	case !trust.ValidPackageID(parts[0]) || !nupkg.ValidVersion(parts[1]):
-		return h.Invalid(r, p.rec, door.Problemf(http.StatusBadRequest, "the package id or the version is malformed"))
+		return c.key.Invalid(r, c.use, door.Problemf(http.StatusBadRequest, "the package id or the version is malformed"))
 	}
-	return p.forward(nupkg.Identity{ID: parts[0], Version: parts[1]},
+	return c.forward(nupkg.Identity{ID: parts[0], Version: parts[1]},
 		write{resourceType: publishType, suffix: "/" + url.PathEscape(parts[0]) + "/" + url.PathEscape(parts[1])})
 }
 
 // authenticate answers 403 for a bad key, since a 401 would send the client to its password prompt.
-func (p *publishing) authenticate() *door.Problem {
-	secrets := p.r.Header.Values("X-NuGet-ApiKey")
+func (c *call) authenticate() *door.Problem {
+	secrets := c.r.Header.Values("X-NuGet-ApiKey")
 	if len(secrets) == 0 {
-		return p.Refused(p.w, p.r, p.rec, &authn.Error{Kind: authn.ErrNoCredential, Summary: "the X-NuGet-ApiKey header is required"})
+		return c.Refused(c.w, c.r, c.use.Record(), &authn.Error{Kind: authn.ErrNoCredential, Summary: "the X-NuGet-ApiKey header is required"})
 	}
-	id, key, err := p.RedeemKey(p.r.Context(), apikey.KindNuGet, strings.Join(secrets, ","))
-	if err == nil {
-		if p.policy, err = p.Store.Policy(p.r.Context(), key.Policy); errors.Is(err, store.ErrNotFound) {
-			err = door.Rejection("the key's trust policy has been deleted")
-		} else if err != nil {
-			err = apikey.StoreDown(err)
-		}
+	var err error
+	if c.key, err = c.Redeem(c.r.Context(), strings.Join(secrets, ",")); err == nil {
+		return nil
 	}
-	if err != nil {
-		problem := p.Refused(p.w, p.r, p.rec, err)
-		if problem.Status == http.StatusUnauthorized {
-			problem.Status = http.StatusForbidden
-		}
+	problem := c.Refused(c.w, c.r, c.use.Record(), err)
+	if problem.Status == http.StatusUnauthorized {
+		problem.Status = http.StatusForbidden
+	}
+	return problem
+}
+
+func (c *call) forward(pkg nupkg.Identity, w write) *door.Problem {
+	c.use.Package, c.use.Version = pkg.ID, pkg.Version
+	if problem := c.key.Authorize(c.w, c.r, c.use); problem != nil {
 		return problem
 	}
-	p.rec.Identity, p.rec.Details = id, map[string]string{"policy_id": key.Policy, "nuget_user": key.Username, "method": p.r.Method}
-	if !slices.Contains(p.policy.Actions, p.rec.Action) {
-		return p.deny("the key's trust policy does not allow " + p.rec.Action)
+	if c.feed == nil {
+		return c.BackendFailed(c.r, "feed", errors.New("nuget.backend is not set"))
 	}
-	return nil
-}
-
-func (p *publishing) deny(reason string) *door.Problem {
-	p.Decided(p.r, p.rec, accesscontrol.Decision{Rule: "trust policy " + p.policy.ID, Reason: reason})
-	return door.Problemf(http.StatusForbidden, "%s", reason)
-}
-
-func (p *publishing) forward(pkg nupkg.Identity, w write) *door.Problem {
-	p.rec.Repository, p.rec.Reference = pkg.ID, pkg.Version
-	if !p.policy.Permits(p.rec.Action, pkg.ID) {
-		return p.deny("the key's trust policy does not cover the package " + pkg.ID)
-	}
-	p.Decided(p.r, p.rec, accesscontrol.Decision{Allowed: true, Rule: "trust policy " + p.policy.ID})
-	if p.feed == nil {
-		return p.feedFailed(p.r, errors.New("nuget.backend is not set"))
-	}
-	answer, err := p.feed.send(p.r, w)
+	said, err := c.feed.send(c.r, w)
 	if err != nil {
-		return p.feedFailed(p.r, err)
+		return c.BackendFailed(c.r, "feed", err)
 	}
-	p.feed.relay(p.w, answer)
+	return c.relay(said)
+}
+
+// relay passes the feed's answer to the client, which shows a reason only from X-NuGet-Warning, and retries a 502.
+func (c *call) relay(said answer) *door.Problem {
+	reason, warnings := publishing.Reason(c.feed.Backend, said.phrase, said.Answer), said.Header["X-Nuget-Warning"]
+	switch {
+	case said.Status/100 == 3:
+		return c.BackendFailed(c.r, "feed", errors.New("the feed answered with a redirect, which its key does not follow"))
+	case said.Status == http.StatusUnauthorized && reason == "" && warnings == nil:
+		return c.BackendFailed(c.r, "feed", errors.New("the feed refused the key in nuget.backend.tokenFile with 401"))
+	}
+	header := c.w.Header()
+	for _, name := range []string{"Content-Type", "Retry-After", "X-Nuget-Warning"} {
+		for _, value := range said.Header[name] {
+			header.Add(name, publishing.Scrub(c.feed.Backend, value))
+		}
+	}
+	if said.Status >= http.StatusBadRequest {
+		reason = cmp.Or(reason, http.StatusText(said.Status))
+		header.Add("X-NuGet-Warning", door.WithRequestID(c.r, "the feed says: "+reason))
+		c.BackendRefused(c.r, said.Status, strings.Join(header.Values("X-NuGet-Warning"), "; "))
+	}
+	// The gallery answers 401 for a package that its key does not own. That is about claimgate's key, not the caller's.
+	if said.Status == http.StatusUnauthorized {
+		said.Status = http.StatusForbidden
+	}
+	c.w.WriteHeader(said.Status)
+	_, _ = io.WriteString(c.w, publishing.Scrub(c.feed.Backend, string(said.Body)))
 	return nil
 }
 
 // push spools the package, since a ZIP's directory is at its end, and sends the feed a new body made of the bytes that were checked.
-func (p *publishing) push(resourceType string) *door.Problem {
-	spool, err := os.CreateTemp("", "claimgate-*.nupkg")
+func (c *call) push(resourceType string) *door.Problem {
+	if problem := c.key.Screen(c.w, c.r, c.use); problem != nil {
+		return problem
+	}
+	spool, discard, err := publishing.NewSpool()
 	if err != nil {
-		return p.Refused(p.w, p.r, p.rec, spoolFailed(err))
+		return c.key.SpoolFailed(c.w, c.r, c.use, err)
 	}
-	// Where the system allows it, a file without a name cannot outlast a crash.
-	if os.Remove(spool.Name()) != nil {
-		defer os.Remove(spool.Name())
-	}
-	defer spool.Close()
+	defer discard()
 
-	size, err := receive(p.w, p.r, spool)
+	size, err := receive(c.w, c.r, spool)
 	if _, local := errors.AsType[*os.PathError](err); local {
-		return p.Refused(p.w, p.r, p.rec, spoolFailed(err))
+		return c.key.SpoolFailed(c.w, c.r, c.use, err)
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return p.Invalid(p.r, p.rec, door.Problemf(http.StatusRequestEntityTooLarge, "the upload is larger than the limit of %d MiB", maxPackageBytes>>20))
+		return c.key.Invalid(c.r, c.use, door.Problemf(http.StatusRequestEntityTooLarge, "the upload is larger than the limit of %d MiB", maxPackageBytes>>20))
 	}
 	var pkg nupkg.Identity
 	if err == nil {
@@ -136,7 +143,7 @@ func (p *publishing) push(resourceType string) *door.Problem {
 		err = errors.New("the package id is malformed")
 	}
 	if err != nil {
-		return p.Invalid(p.r, p.rec, door.Problemf(http.StatusBadRequest, "%v", err))
+		return c.key.Invalid(c.r, c.use, door.Problemf(http.StatusBadRequest, "%v", err))
 	}
 
 	// Writes to a buffer cannot fail.
@@ -145,14 +152,8 @@ func (p *publishing) push(resourceType string) *door.Problem {
 	_, _ = form.CreateFormFile("package", "package.nupkg")
 	head := frame.Len()
 	_ = form.Close()
-	return p.forward(pkg, write{
+	return c.forward(pkg, write{
 		resourceType: resourceType, suffix: "/", contentType: form.FormDataContentType(), length: int64(frame.Len()) + size,
 		body: io.MultiReader(bytes.NewReader(frame.Bytes()[:head]), io.NewSectionReader(spool, 0, size), bytes.NewReader(frame.Bytes()[head:])),
 	})
-}
-
-func spoolFailed(err error) error {
-	failure := authn.AsError(err)
-	failure.Summary = "the package cannot be spooled at present"
-	return failure
 }

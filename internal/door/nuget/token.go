@@ -1,23 +1,16 @@
 package nuget
 
 import (
-	"errors"
-	"fmt"
 	"net/http"
 	"strings"
 	"time"
 
-	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
-	"github.com/claimgate/claimgate/internal/state/apikey"
-	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/door/publishing"
 	"github.com/claimgate/claimgate/internal/state/trust"
 )
-
-// noPolicy is all that a stranger learns: not even whether the user exists.
-const noPolicy = "no trust policy of this user is for the token's repository"
 
 // tokenResponse has the fields of NuGet's design and those that the shipped login action reads.
 type tokenResponse struct {
@@ -29,35 +22,24 @@ type tokenResponse struct {
 }
 
 func (h *handler) serveToken(w http.ResponseWriter, r *http.Request) *door.Problem {
-	rec := audit.Record{Action: "exchange"}
+	rec := audit.Record{Action: publishing.Exchange}
 	if problem := door.Methods(w, r, http.MethodPost); problem != nil {
 		return h.Invalid(r, rec, problem)
 	}
-	var err error
-	if rec.Identity, err = h.bearer(r); err != nil {
-		return h.Refused(w, r, rec, err)
-	}
+	id, err := h.bearer(r)
 	username, problem := readUsername(r)
-	if problem != nil {
+	if err == nil && problem != nil {
+		rec.Identity = id
 		return h.Invalid(r, rec, problem)
 	}
-	policies, err := h.Store.Policies(r.Context(), username)
-	if err != nil {
-		return h.Refused(w, r, rec, apikey.StoreDown(err))
+	secret, expires, problem := h.Sell(w, r, func() (authn.Identity, error) { return id, err }, publishing.Order{Username: username})
+	switch {
+	case problem == nil:
+		door.WriteJSON(w, http.StatusOK, tokenResponse{"api_key", secret, expires.Format(time.RFC3339), "ApiKey", secret})
+	case problem.Status == http.StatusForbidden:
+		problem.Status = http.StatusUnauthorized // as the gallery answers
 	}
-	summary, reasons := noPolicy, []string{fmt.Sprintf("the user has %d trust policies", len(policies))}
-	for _, policy := range policies {
-		err := policy.Match(r.Context(), rec.Identity)
-		if err == nil {
-			return h.mint(w, r, rec, policy)
-		}
-		reasons = append(reasons, fmt.Sprintf("%s: %v", policy.ID, err))
-		if summary == noPolicy && !errors.Is(err, trust.ErrOtherRepository) {
-			summary = err.Error()
-		}
-	}
-	h.Decided(r, rec, accesscontrol.Decision{Rule: "trust policies", Reason: strings.Join(reasons, "; ")})
-	return door.Problemf(http.StatusUnauthorized, "%s", summary)
+	return problem
 }
 
 func (h *handler) bearer(r *http.Request) (authn.Identity, error) {
@@ -87,31 +69,4 @@ func readUsername(r *http.Request) (string, *door.Problem) {
 		return "", door.Problemf(http.StatusBadRequest, "username is required, with at most 256 printable characters")
 	}
 	return username, nil
-}
-
-func (h *handler) mint(w http.ResponseWriter, r *http.Request, rec audit.Record, policy trust.Policy) *door.Problem {
-	rec.Rule, rec.Details = "trust policy "+policy.ID, map[string]string{"policy_id": policy.ID, "nuget_user": policy.Username}
-	secret, key, err := apikey.Mint(r.Context(), h.Store, apikey.Order{
-		Identity: rec.Identity, Kind: apikey.KindNuGet, Username: policy.Username, Policy: policy.ID,
-		Lifetime: time.Duration(*h.cfg.KeyLifetime), Interval: time.Duration(*h.cfg.KeyInterval),
-	})
-	throttled, tooSoon := errors.AsType[*store.ThrottledError](err)
-	switch {
-	case tooSoon:
-		return h.Refused(w, r, rec, &authn.Error{
-			Kind: authn.ErrRateLimited, RetryAfter: max(throttled.Wait, time.Second),
-			Summary: fmt.Sprintf("a user gets one key per keyInterval (%s); %v", time.Duration(*h.cfg.KeyInterval), throttled),
-		})
-	case errors.Is(err, store.ErrReplay):
-		return h.Refused(w, r, rec, door.Rejection("the token's jti has been used already"))
-	case errors.Is(err, store.ErrNotFound):
-		return h.Refused(w, r, rec, door.Rejection(noPolicy))
-	case err != nil:
-		return h.Refused(w, r, rec, apikey.StoreDown(err))
-	}
-	expires := key.Expires.Format(time.RFC3339)
-	rec.Details["key_id"], rec.Details["expires"] = key.ID, expires
-	h.Decided(r, rec, accesscontrol.Decision{Allowed: true, Rule: rec.Rule})
-	door.WriteJSON(w, http.StatusOK, tokenResponse{"api_key", secret, expires, "ApiKey", secret})
-	return nil
 }

@@ -36,6 +36,11 @@ const (
 	storeRetry   = 5 * time.Second
 )
 
+var errRevocable = &authn.Error{
+	Kind:    authn.ErrInvalidToken,
+	Summary: "this token buys no API key: its issuer entry has a revocationCheck, and a key would outlive the token's revocation",
+}
+
 // Is reports whether credential is meant as a key.
 func Is(credential string) bool { return strings.HasPrefix(credential, Prefix) }
 
@@ -62,7 +67,7 @@ type Order struct {
 	Username, Policy string
 	// Declared is the policy itself, if the configuration declares it.
 	Declared *trust.Policy
-	// Scope narrows the key, unless it is empty.
+	// Scope narrows the key, unless it is empty: to registry scopes, or for a trust policy's key to one package.
 	Scope    string
 	Lifetime time.Duration
 	// Interval, if positive, is the least time between two keys of Username.
@@ -72,9 +77,13 @@ type Order struct {
 }
 
 // Mint uses up the identity's token and returns a new key, with what is stored
-// of it. The errors are those of [store.Store.Buy]; [Refusal] words them for the caller.
+// of it. The errors are those of [store.Store.Buy], or an [*authn.Error]
+// for a token that buys none; [Refusal] words them all for the caller.
 func Mint(ctx context.Context, db *store.Store, order Order) (string, store.Key, error) {
 	id := order.Identity
+	if id.Revocable() {
+		return "", store.Key{}, errRevocable
+	}
 	claims, err := json.Marshal(id.Claims())
 	if err != nil {
 		return "", store.Key{}, err
@@ -152,13 +161,16 @@ func Redeem(ctx context.Context, db *store.Store, tokens *authn.Authenticator, k
 	if errors.Is(err, authn.ErrUnavailable) {
 		return authn.Identity{}, key, err
 	}
+	if err == nil && id.Revocable() {
+		err = errors.New("its issuer entry now has a revocationCheck")
+	}
 	if err == nil && kind == KindIdentity && id.Username() != key.Username {
 		err = fmt.Errorf("its claims now map to %q, not %q", id.Username(), key.Username)
 	}
 	if err != nil {
 		return authn.Identity{}, key, rejected(err)
 	}
-	if key.Scope != "" {
+	if kind == KindIdentity && key.Scope != "" {
 		scopes, err := authn.ParseScopes(key.Scope)
 		if err != nil {
 			return authn.Identity{}, key, rejected(err)
@@ -166,4 +178,25 @@ func Redeem(ctx context.Context, db *store.Store, tokens *authn.Authenticator, k
 		id = id.Within(scopes)
 	}
 	return id, key, nil
+}
+
+// EndNarrowed deletes the keys whose declared policy has been removed or narrowed. They are
+// refused already; this keeps them from being listed, and from coming back with the policy.
+func EndNarrowed(ctx context.Context, db *store.Store, declared *trust.Declared) error {
+	const page = 500
+	for after := ""; ; {
+		keys, err := db.DeclaredKeys(ctx, after, page)
+		if err != nil || len(keys) == 0 {
+			return err
+		}
+		for _, key := range keys {
+			if _, ended := declared.Uphold(key.Declared); ended == nil {
+				continue
+			}
+			if err := db.Revoke(ctx, key.ID); err != nil && !errors.Is(err, store.ErrNotFound) {
+				return err
+			}
+		}
+		after = keys[len(keys)-1].ID
+	}
 }

@@ -17,6 +17,7 @@ const (
 	stage = "trust"
 	// maxExplained bounds the policies that a refusal's reason and steps name.
 	maxExplained = 10
+	maxNearest   = 3
 )
 
 // Request is what a workflow asks for. Only a question asked offline leaves out what the ecosystem finds policies by.
@@ -51,38 +52,64 @@ func (r Request) addresses(p *Policy) error {
 type miss struct {
 	policy *Policy
 	err    error
+	// own is set if the policy is for the caller's repository and request, so that the caller may learn of err.
+	own bool
 }
 
-// Choose returns the first of policies that gives the token behind id a key for r, and what that key may do of r.
-// A refusal's Message may be shown to the caller; its Reason may not.
-func Choose(ctx context.Context, policies []Policy, id authn.Identity, r Request, trace *celmap.Trace) (Policy, accesscontrol.Decision) {
-	// The nearer a miss, the likelier its fix: the repository's own policy, its policy for something else, a stranger's.
+// search returns the first of policies that gives the token behind id a key for r. Without one it returns the
+// misses, those with the likeliest fix first: the repository's own policy, its policy for something else, a stranger's.
+func search(ctx context.Context, policies []*Policy, id authn.Identity, r Request) (found *Policy, misses []miss) {
 	var own, elsewhere, strangers []miss
 	repositoryID := RepositoryID(id)
-	for i := range policies {
-		p := &policies[i]
+	for _, p := range policies {
 		if err := r.addresses(p); err != nil {
 			if p.RepositoryID == repositoryID && p.identify(id) == nil {
-				elsewhere = append(elsewhere, miss{p, err})
+				elsewhere = append(elsewhere, miss{policy: p, err: err})
 			}
 			continue
 		}
 		switch err := p.Match(ctx, id); {
 		case err == nil:
-			trace.Pass(stage, "%s matches this run of %s", p.Rule(), p.path())
-			return *p, p.Decide(r, trace)
+			return p, nil
 		case errors.Is(err, ErrOtherRepository):
-			strangers = append(strangers, miss{p, err})
+			strangers = append(strangers, miss{policy: p, err: err})
 		default:
-			own = append(own, miss{p, err})
+			own = append(own, miss{policy: p, err: err, own: true})
 		}
 	}
-	refusal := accesscontrol.Decision{Rule: "trust policies", Message: r.NoPolicy()}
-	if len(own) > 0 {
-		refusal.Message = own[0].err.Error()
+	return nil, slices.Concat(own, elsewhere, strangers)
+}
+
+// Choose decides r by the first of policies that gives the token behind id a key.
+// A refusal's Message may be shown to the caller; its Reason may not.
+func Choose(ctx context.Context, policies []*Policy, id authn.Identity, r Request, trace *celmap.Trace) accesscontrol.Decision {
+	found, misses := search(ctx, policies, id, r)
+	if found != nil {
+		trace.Pass(stage, "%s matches this run of %s", found.Rule(), found.path())
+		return found.decide(r, trace)
 	}
-	refusal.Reason = explainMisses(slices.Concat(own, elsewhere, strangers), r, trace)
-	return Policy{}, refusal
+	refusal := accesscontrol.Decision{Rule: "trust policies", Reason: explainMisses(misses, r, trace), Message: r.NoPolicy()}
+	if len(misses) > 0 && misses[0].own {
+		refusal.Message = misses[0].err.Error()
+	}
+	return refusal
+}
+
+// Nearest returns the few of policies with which [Choose] gives the same verdict and message as with all.
+func Nearest(ctx context.Context, policies []Policy, id authn.Identity, r Request) []*Policy {
+	all := make([]*Policy, len(policies))
+	for i := range policies {
+		all[i] = &policies[i]
+	}
+	found, misses := search(ctx, all, id, r)
+	if found != nil {
+		return []*Policy{found}
+	}
+	var nearest []*Policy
+	for _, m := range misses[:min(len(misses), maxNearest)] {
+		nearest = append(nearest, m.policy)
+	}
+	return nearest
 }
 
 func explainMisses(misses []miss, r Request, trace *celmap.Trace) (reason string) {
@@ -106,8 +133,8 @@ func explainMisses(misses []miss, r Request, trace *celmap.Trace) (reason string
 	return strings.Join(reasons, "; ")
 }
 
-// Decide says whether a key of p may do r.
-func (p *Policy) Decide(r Request, trace *celmap.Trace) accesscontrol.Decision {
+// decide says whether a key of p may do r.
+func (p *Policy) decide(r Request, trace *celmap.Trace) accesscontrol.Decision {
 	var reason, fix string
 	switch {
 	case r.Action != "" && !p.Allows(r.Action):

@@ -34,10 +34,10 @@ type Declared struct {
 	byID     map[string]int
 }
 
-// Declare checks the policies under the key trustPolicies, and leaves them as they are. The error joins all problems.
+// Declare checks the policies under the key trustPolicies, and leaves them as they are. The error joins a [FieldError] for each problem.
 func Declare(policies []Policy, issuers []string) (*Declared, error) {
 	if len(policies) > maxDeclared {
-		return nil, fmt.Errorf("trustPolicies: more than the limit of %d policies", maxDeclared)
+		return nil, FieldError{"trustPolicies", fmt.Sprintf("more than the limit of %d policies", maxDeclared)}
 	}
 	d := &Declared{byID: map[string]int{}}
 	var errs []error
@@ -51,7 +51,7 @@ func Declare(policies []Policy, issuers []string) (*Declared, error) {
 		first, taken := d.byID[p.ID]
 		found.need(!taken || p.Name == "", "name", "%q is the name of trustPolicies[%d] too", p.Name, first)
 		for _, problem := range FieldErrors(errors.Join(found...)) {
-			errs = append(errs, fmt.Errorf("trustPolicies[%d].%w", i, problem))
+			errs = append(errs, FieldError{fmt.Sprintf("trustPolicies[%d].%s", i, problem.Field), problem.Message})
 		}
 		d.byID[p.ID] = i
 		d.policies = append(d.policies, p)
@@ -80,15 +80,21 @@ func (d *Declared) Find(id string) (Policy, bool) {
 	return Policy{}, false
 }
 
-// Upholds returns nil if the keys that were bought under a declared policy, as it was then, still stand.
-func (d *Declared) Upholds(then *Policy) error {
-	switch now, ok := d.Find(then.ID); {
+// Uphold returns today's form of the declared policy that a key was bought under, or says why the key has ended.
+func (d *Declared) Uphold(then *Policy) (Policy, error) {
+	now, ok := d.Find(then.ID)
+	switch {
 	case !ok:
-		return errors.New("the key's trust policy has been removed")
-	case !now.takesRunsOf(then) || !all(then.Packages, now.Lists) || !all(then.Actions, now.Allows):
-		return errors.New("the key's trust policy has been narrowed since the key was issued")
+		return Policy{}, errors.New("the key's trust policy has been removed")
+	case !now.takesRunsOf(then) || !now.listsAllOf(then) || !all(then.Actions, now.Allows):
+		return Policy{}, errors.New("the key's trust policy has been narrowed since the key was issued")
 	}
-	return nil
+	return now, nil
+}
+
+// listsAllOf matches p's patterns against the text of other's, stars and all. Only a lone star reaches into npm's scopes.
+func (p *Policy) listsAllOf(other *Policy) bool {
+	return all(other.Packages, p.Lists) && (slices.Contains(p.Packages, "*") || !slices.Contains(other.Packages, "*"))
 }
 
 // takesRunsOf reports whether p is sure to match every token that other does, for the same user.
@@ -143,5 +149,5 @@ func (d *Declared) Warnings(served func(ecosystem string) bool) []string {
 }
 
 func (p *Policy) hiddenBy(earlier *Policy) bool {
-	return (ecosystems[p.Ecosystem].byUser || all(p.Packages, earlier.Lists)) && earlier.takesRunsOf(p)
+	return (ecosystems[p.Ecosystem].byUser || earlier.listsAllOf(p)) && earlier.takesRunsOf(p)
 }

@@ -46,7 +46,7 @@ var ecosystems = map[string]ecosystem{
 		matches: func(pattern, id string) bool { return glob(Fold(pattern), Fold(id)) },
 	},
 	NPM: {
-		actions: []string{Push, Deprecate, Unpublish}, noun: "package name", valid: ValidPackageName,
+		actions: []string{Push, Deprecate, Unpublish}, noun: "package name", valid: validPackageName,
 		// A name that differs only in case is another package to some registries and the same to others, so no wildcard gives a capital.
 		matches: func(pattern, name string) bool {
 			return pattern == name || name == Fold(name) && (pattern == "*" || glob(pattern, name))
@@ -68,11 +68,17 @@ var (
 	packageName = regexp.MustCompile(`^(?:@[\w~-][\w.~-]*/[\w~-]|[A-Za-z0-9~])[\w.~-]*$`)
 )
 
+// ValidPackage reports whether name can be that of a package in the ecosystem.
+func ValidPackage(ecosystem, name string) bool {
+	kind, known := ecosystems[ecosystem]
+	return known && kind.valid(name)
+}
+
 // ValidPackageID reports whether NuGet accepts id.
 func ValidPackageID(id string) bool { return len([]rune(id)) <= 100 && packageID.MatchString(id) }
 
-// ValidPackageName reports whether name can be an npm package's. Old ones have capitals.
-func ValidPackageName(name string) bool {
+// validPackageName takes capitals, which old npm packages have.
+func validPackageName(name string) bool {
 	return len(name) <= 214 && packageName.MatchString(name) && Fold(name) != "node_modules" && Fold(name) != "favicon.ico"
 }
 

@@ -78,7 +78,7 @@ type FieldError struct{ Field, Message string }
 
 func (e FieldError) Error() string { return e.Field + ": " + e.Message }
 
-// FieldErrors returns the problems that an error of [Policy.Normalize] holds.
+// FieldErrors returns the problems that an error of [Policy.Normalize] or [Declare] holds.
 func FieldErrors(err error) []FieldError {
 	var all []FieldError
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
@@ -124,7 +124,7 @@ func (p *Policy) Normalize(issuers []string) error {
 		return errors.Join(errs...)
 	}
 	p.Issuer = cmp.Or(p.Issuer, kind.issuer)
-	errs.need(slices.Contains(issuers, p.Issuer), "issuer", "%q is not among the configured issuers %q", p.Issuer, issuers)
+	errs.need(slices.Contains(issuers, p.Issuer), "issuer", "%q is not among the configured issuers %q", p.Issuer, issuers[:min(len(issuers), 10)])
 
 	if owner, name, ok := cutLast(p.Repository, "/"); ok && Fold(owner) == Fold(p.Owner) {
 		p.Repository = name

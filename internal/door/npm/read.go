@@ -1,0 +1,189 @@
+package npm
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"compress/gzip"
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"path"
+	"regexp"
+	"strings"
+	"sync"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/npm/jsonstream"
+	"github.com/claimgate/claimgate/internal/door/publishing"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+)
+
+// reader authenticates a caller who may bring the key of a trust policy. If so, key is set.
+func (c *call) reader() (id authn.Identity, key *publishing.Key, err error) {
+	credential, err := authn.Credential(c.r)
+	if err != nil {
+		return id, nil, err
+	}
+	if id, err = c.Authenticate(c.r.Context(), credential); apikey.Is(credential) && errors.Is(err, authn.ErrInvalidToken) {
+		key, err = c.Redeem(c.r.Context(), credential)
+	}
+	return id, key, err
+}
+
+// authorizeRead lets the key of a trust policy see its package's versions and tags, which clients need before they write.
+func (c *call) authorizeRead() *door.Problem {
+	id, key, err := c.reader()
+	if key != nil && c.file == "" {
+		return key.Authorize(c.w, c.r, publishing.Use{Action: string(accesscontrol.Read), Package: c.name})
+	}
+	if key != nil {
+		err = door.Rejection("a key for publishing installs nothing; use an OIDC token or an API key")
+	}
+	req := c.Edge.Describe(c.r)
+	req.Action, req.Repository, req.Reference = accesscontrol.Read, c.repository, c.name
+	rec := audit.Record{Action: string(req.Action), Repository: req.Repository, Reference: req.Reference}
+	v := c.Judge(c.r, &rec, audit.Question{Request: req}, func() (authn.Identity, error) { return id, err })
+	if v.Err != nil {
+		return c.Refused(c.w, c.r, rec, v.Err)
+	}
+	c.Record(c.r, rec)
+	switch {
+	case v.Allowed:
+		return nil
+	case v.Identity.Anonymous():
+		return door.Problemf(http.StatusUnauthorized, "authentication required; see claimgate login npm")
+	}
+	return door.Problemf(http.StatusForbidden, "%s", cmp.Or(v.Message, "the policy does not allow read of "+c.name+" in "+c.repository))
+}
+
+// ping tells a caller whether the door takes its credential.
+func (c *call) ping() *door.Problem {
+	id, key, err := c.reader()
+	if key == nil {
+		rec := audit.Record{Action: "ping"}
+		if v := c.Judge(c.r, &rec, audit.Question{}, func() (authn.Identity, error) { return id, err }); v.Err != nil {
+			return c.Refused(c.w, c.r, rec, v.Err)
+		}
+		c.Record(c.r, rec)
+	} else {
+		key.Accepted(c.r, "ping")
+	}
+	door.WriteJSON(c.w, http.StatusOK, struct{}{})
+	return nil
+}
+
+func (c *call) readTarball() *door.Problem {
+	if problem := c.authorizeRead(); problem != nil {
+		return problem
+	}
+	out := *c.r
+	out.URL, out.Body, out.ContentLength = &url.URL{Path: "/" + c.name + "/-/" + c.file}, http.NoBody, 0
+	c.tarballs.ServeHTTP(c.w, &out)
+	return nil
+}
+
+// tarballTransport keeps the backend's word on caching and origins, which was meant for its own users, from the caller.
+type tarballTransport struct{ next http.RoundTripper }
+
+var tarballHeaders = map[string]bool{
+	"Accept-Ranges": true, "Content-Encoding": true, "Content-Length": true, "Content-Range": true, "Content-Type": true,
+	"Etag": true, "Last-Modified": true, "Location": true, "Retry-After": true,
+}
+
+func (t tarballTransport) RoundTrip(req *http.Request) (*http.Response, error) {
+	resp, err := t.next.RoundTrip(req)
+	if err == nil {
+		maps.DeleteFunc(resp.Header, func(name string, _ []string) bool { return !tarballHeaders[name] })
+		resp.Header.Set("Cache-Control", "private")
+	}
+	return resp, err
+}
+
+func (c *call) readDocument() *door.Problem {
+	if c.r.URL.Query().Get("write") == "true" {
+		return c.readJSON(c.documentPath() + "?write=true")
+	}
+	return c.readJSON(c.documentPath())
+}
+
+func (c *call) readTags() *door.Problem { return c.readJSON(c.tagsPath()) }
+
+// readJSON streams the backend's answer, with every tarball's URL leading back to the door.
+func (c *call) readJSON(path string) *door.Problem {
+	if problem := c.authorizeRead(); problem != nil {
+		return problem
+	}
+	ctx, cancel := context.WithTimeout(c.r.Context(), readTimeout)
+	defer cancel()
+	resp, problem := c.get(ctx, path, http.Header{"Accept": c.r.Header["Accept"], "If-None-Match": c.r.Header["If-None-Match"]})
+	if problem != nil {
+		return problem
+	}
+	defer resp.Body.Close()
+	body := bufio.NewReader(resp.Body)
+	if start, _ := body.Peek(64); resp.StatusCode == http.StatusOK && !bytes.HasPrefix(bytes.TrimSpace(start), []byte("{")) {
+		return c.failed(errors.New("npm.backend.url answered without a JSON document"))
+	}
+	header := c.w.Header()
+	header.Set("Cache-Control", "private, no-cache")
+	header.Set("Vary", "Accept, Accept-Encoding")
+	if etag := resp.Header.Get("Etag"); etag != "" {
+		header.Set("Etag", "W/"+strings.TrimPrefix(etag, "W/"))
+	}
+	if resp.StatusCode == http.StatusNotModified {
+		c.w.WriteHeader(resp.StatusCode)
+		return nil
+	}
+	header.Set("Content-Type", "application/json")
+	if strings.HasPrefix(resp.Header.Get("Content-Type"), abbreviatedType) {
+		header.Set("Content-Type", abbreviatedType)
+	}
+	if err := c.send(body); err != nil {
+		if c.r.Context().Err() == nil {
+			c.failed(err)
+		}
+		panic(http.ErrAbortHandler) // a part has gone out, and must not look like the whole
+	}
+	return nil
+}
+
+const abbreviatedType = "application/vnd.npm.install-v1+json"
+
+var compressors = sync.Pool{New: func() any {
+	w, _ := gzip.NewWriterLevel(nil, gzip.BestSpeed) // the level is valid
+	return w
+}}
+
+func (c *call) send(document io.Reader) error {
+	tarballs := []string{"versions", "*", "dist", "tarball"}
+	if accepted := c.r.Header.Get("Accept-Encoding"); !strings.Contains(accepted, "gzip") || strings.Contains(accepted, "gzip;") {
+		return jsonstream.Copy(c.w, document, tarballs, c.tarballURL)
+	}
+	c.w.Header().Set("Content-Encoding", "gzip")
+	compressed := compressors.Get().(*gzip.Writer)
+	defer compressors.Put(compressed)
+	compressed.Reset(c.w)
+	if err := jsonstream.Copy(compressed, document, tarballs, c.tarballURL); err != nil {
+		return err
+	}
+	return compressed.Close()
+}
+
+var fileInURL = regexp.MustCompile(`/-/(` + fileFormat + `)(?:[?#]|$)`)
+
+// tarballURL keeps the backend's name for the file if it has one, and otherwise takes the usual one.
+func (c *call) tarballURL(keys []string, theirs io.Reader) (string, error) {
+	text, err := io.ReadAll(io.LimitReader(theirs, 4096))
+	file := url.PathEscape(path.Base(c.name) + "-" + keys[1] + ".tgz")
+	if found := fileInURL.FindSubmatch(text); found != nil {
+		file = string(found[1])
+	}
+	return c.Edge.HostURL(c.r) + "/" + c.name + "/-/" + file, err
+}

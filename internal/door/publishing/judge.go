@@ -1,0 +1,124 @@
+// Package publishing is trusted publishing without a protocol, for the doors of
+// package registries: the verdict of the trust policies, and the keys that they give.
+package publishing
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/state/trust"
+)
+
+// Exchange is the action of buying a key. In a question, the repository is the package and the reference its version.
+const Exchange = "exchange"
+
+// The parameters that a person can give.
+var (
+	PackageParam  = door.Param{Key: "package", Flag: "package", Usage: "for nuget and npm: the package"}
+	UsernameParam = door.Param{Key: "username", Flag: "username", Usage: "for nuget: the user whose trust policies apply (default any)"}
+)
+
+// The parameters that the server adds, so that its decision can be made again without the store.
+const (
+	// storedPolicy holds, as JSON, each stored policy that bears on the decision.
+	storedPolicy = "storedPolicy"
+	// keyPolicy and keyPackage describe the key that the request came with.
+	keyPolicy  = "keyPolicy"
+	keyPackage = "keyPackage"
+	// withoutStore marks a question that a person has put.
+	withoutStore = "withoutStore"
+)
+
+// Complete is the [door.Spec.Complete] of an ecosystem's door, for the questions that trust policies answer.
+func Complete(cfg *door.Config, ecosystem string, q *audit.Question) error {
+	q.Repository = cmp.Or(q.Params.Get(PackageParam.Key), q.Repository)
+	declared := slices.ContainsFunc(cfg.Trust.Declared().All(), func(p trust.Policy) bool { return p.Ecosystem == ecosystem })
+	switch {
+	case q.Action != "":
+	case q.Repository != "":
+		q.Action = trust.Push
+	case declared || len(q.Params) > 0:
+		q.Action = Exchange
+	default:
+		return nil
+	}
+	if actions := append(trust.Actions(ecosystem), Exchange); !slices.Contains(actions, string(q.Action)) {
+		return fmt.Errorf("the actions of %s's trust policies are %s", ecosystem, strings.Join(actions, ", "))
+	}
+	if q.Repository != "" && !trust.ValidPackage(ecosystem, q.Repository) {
+		return fmt.Errorf("%.300q is no %s package; another ecosystem's needs its door", q.Repository, ecosystem)
+	}
+	q.Params = url.Values{UsernameParam.Key: q.Params[UsernameParam.Key], withoutStore: {"true"}}
+	return nil
+}
+
+// HasKey reports whether q came with the key of a trust policy.
+func HasKey(q audit.Question) bool { return q.Params.Has(keyPolicy) }
+
+// Judge gives the verdict of the ecosystem's trust policies. A key may read what it may write.
+func Judge(env *door.Env, ecosystem string) door.Judge {
+	declared := env.Config.Trust.Declared()
+	byPolicies := door.WithToken(func(ctx context.Context, id authn.Identity, c door.Case) accesscontrol.Decision {
+		if own := c.Params.Get(keyPackage); own != "" && own != c.Repository {
+			reason := "the key is for the package " + own + " alone"
+			c.Trace.Fail("trust", "%s", reason)
+			c.Trace.Suggest("get a key for each package")
+			return accesscontrol.Decision{Rule: "the key's package", Reason: reason, Message: reason}
+		}
+		policies, err := policiesOf(declared, c.Params)
+		if err != nil {
+			return accesscontrol.Decision{Reason: err.Error()}
+		}
+		if c.Params.Has(withoutStore) {
+			c.Trace.Note("trust", "only trustPolicies is looked at here; the server goes on to the policies in its store")
+		}
+		return trust.Choose(ctx, policies, id, requestOf(ecosystem, c.Question), c.Trace)
+	})
+	return door.OnActions(byPolicies)
+}
+
+func requestOf(ecosystem string, q audit.Question) trust.Request {
+	r := trust.Request{Ecosystem: ecosystem, Username: q.Params.Get(UsernameParam.Key), Package: q.Repository}
+	if q.Action != Exchange && q.Action != accesscontrol.Read {
+		r.Action = string(q.Action)
+	}
+	return r
+}
+
+// policiesOf returns the policies in the order in which they are asked: the key's own, the declared, the stored.
+// The server takes no key that its policy has ceased to match, so only a replay gets past the first.
+func policiesOf(declared *trust.Declared, params url.Values) ([]*trust.Policy, error) {
+	var own, others []*trust.Policy
+	add := func(p *trust.Policy) {
+		if p.ID == params.Get(keyPolicy) {
+			own = append(own, p)
+		} else {
+			others = append(others, p)
+		}
+	}
+	for i := range declared.All() {
+		add(&declared.All()[i])
+	}
+	for _, text := range params[storedPolicy] {
+		p := &trust.Policy{}
+		if err := json.Unmarshal([]byte(text), p); err != nil {
+			return nil, fmt.Errorf("the recorded trust policy is damaged: %w", err)
+		}
+		add(p)
+	}
+	return append(own, others...), nil
+}
+
+func addStored(params url.Values, p *trust.Policy) {
+	text, _ := json.Marshal(p) // it has been read from JSON
+	params.Add(storedPolicy, string(text))
+}

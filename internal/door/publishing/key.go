@@ -1,0 +1,145 @@
+package publishing
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"net/url"
+	"sync/atomic"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/state/trust"
+)
+
+// Key is a live key whose policy still stands.
+type Key struct {
+	desk   *Desk
+	id     authn.Identity
+	policy trust.Policy
+	// only is the one package that the key is for, if it is for one.
+	only string
+}
+
+// Use is what a key is used for. What is not known yet may be empty.
+type Use struct{ Action, Package, Version string }
+
+// Record returns the start of a record of u.
+func (u Use) Record() audit.Record {
+	return audit.Record{Action: u.Action, Repository: u.Package, Reference: u.Version}
+}
+
+// Redeem returns the key with the secret. Errors are of type [*authn.Error], and have not been recorded.
+func (d *Desk) Redeem(ctx context.Context, secret string) (*Key, error) {
+	id, key, err := d.RedeemKey(ctx, d.Spec.Name, secret)
+	if err != nil {
+		return nil, err
+	}
+	policy, err := d.policyOf(ctx, key)
+	if err != nil {
+		return nil, err
+	}
+	// The entry's mapping, whose variables a condition reads, may have changed.
+	if err := policy.Match(ctx, id); err != nil {
+		return nil, &authn.Error{Kind: authn.ErrInvalidToken, Summary: "the key's trust policy no longer matches its token", Cause: err, Claims: id.Claims()}
+	}
+	return &Key{desk: d, id: id, policy: policy, only: key.Scope}, nil
+}
+
+func (d *Desk) policyOf(ctx context.Context, key store.Key) (trust.Policy, error) {
+	if key.Declared != nil {
+		policy, err := d.Config.Trust.Declared().Uphold(key.Declared)
+		if err != nil {
+			return policy, door.Rejection(err.Error())
+		}
+		return policy, nil
+	}
+	switch policy, err := d.Store.Policy(ctx, key.Policy); {
+	case errors.Is(err, store.ErrNotFound):
+		return policy, door.Rejection("the key's trust policy has been deleted")
+	case err != nil:
+		return policy, apikey.StoreDown(err)
+	default:
+		return policy, nil
+	}
+}
+
+// Allows reports whether the key's policy has the action.
+func (k *Key) Allows(action string) bool { return k.policy.Allows(action) }
+
+func (k *Key) record(r *http.Request, use Use) audit.Record {
+	rec := use.Record()
+	rec.Identity, rec.Details = k.id, map[string]string{"policy_id": k.policy.ID, "nuget_user": k.policy.Username, "method": r.Method}
+	return rec
+}
+
+func (k *Key) judge(r *http.Request, use Use) (audit.Record, door.Verdict) {
+	q := audit.Question{
+		Request: accesscontrol.Request{Action: accesscontrol.Action(use.Action), Repository: use.Package, Reference: use.Version},
+		Params:  url.Values{keyPolicy: {k.policy.ID}},
+	}
+	for name, value := range map[string]string{UsernameParam.Key: k.policy.Username, keyPackage: k.only} {
+		if value != "" {
+			q.Params.Set(name, value)
+		}
+	}
+	if !k.policy.Declared {
+		addStored(q.Params, &k.policy)
+	}
+	rec := k.record(r, use)
+	v := k.desk.Judge(r, &rec, q, door.Known(k.id))
+	return rec, v
+}
+
+// Screen refuses early what [Key.Authorize] would refuse after the upload. It records only a refusal.
+func (k *Key) Screen(w http.ResponseWriter, r *http.Request, use Use) *door.Problem {
+	if rec, v := k.judge(r, use); !v.Allowed {
+		return k.desk.refuse(w, r, rec, v)
+	}
+	return nil
+}
+
+// Authorize decides and records a use of the key.
+func (k *Key) Authorize(w http.ResponseWriter, r *http.Request, use Use) *door.Problem {
+	rec, v := k.judge(r, use)
+	if !v.Allowed {
+		return k.desk.refuse(w, r, rec, v)
+	}
+	k.desk.Record(r, rec)
+	return nil
+}
+
+// Invalid records a malformed request that came with the key, and returns p.
+func (k *Key) Invalid(r *http.Request, use Use, p *door.Problem) *door.Problem {
+	return k.desk.Invalid(r, k.record(r, use), p)
+}
+
+// SpoolFailed records that an upload could not be kept for its check.
+func (k *Key) SpoolFailed(w http.ResponseWriter, r *http.Request, use Use, err error) *door.Problem {
+	failure := authn.AsError(err)
+	failure.Summary = "the package cannot be spooled at present"
+	return k.desk.Refused(w, r, k.record(r, use), failure)
+}
+
+// Accepted records a request that only asks whether the key is good.
+func (k *Key) Accepted(r *http.Request, action string) {
+	k.desk.Decided(r, k.record(r, Use{Action: action}), accesscontrol.Decision{Allowed: true, Rule: k.policy.Rule()})
+}
+
+// Upkeep returns the [door.Spec.Upkeep] that deletes the keys which a new configuration has ended. It does so
+// once: later, a key that it would not take comes from a replica whose configuration is newer.
+func Upkeep() func(context.Context, *door.Env) error {
+	var done atomic.Bool
+	return func(ctx context.Context, env *door.Env) error {
+		if done.Load() {
+			return nil
+		}
+		err := apikey.EndNarrowed(ctx, env.Store, env.Config.Trust.Declared())
+		done.Store(err == nil)
+		return err
+	}
+}

@@ -1,0 +1,93 @@
+package trust_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/claimgate/claimgate/authn/authntest"
+	"github.com/claimgate/claimgate/celmap"
+	"github.com/claimgate/claimgate/internal/state/trust"
+	. "github.com/claimgate/claimgate/internal/testkit"
+)
+
+// declare makes one npm policy of each change, named a, b and so on.
+func declare(edits ...change) (*trust.Declared, error) {
+	var policies []trust.Policy
+	for i, edit := range edits {
+		p := trust.Policy{
+			Name: string(rune('a' + i)), Ecosystem: trust.NPM, Provider: "github", Owner: "acme", OwnerID: "1001", Repository: "widget", RepositoryID: "2002",
+			Branch: "release/*", Packages: []string{"@acme/w*"}, Actions: []string{"push", "deprecate"},
+		}
+		if edit != nil {
+			edit(&p)
+		}
+		policies = append(policies, p)
+	}
+	return trust.Declare(policies, issuers)
+}
+
+func TestDeclarationErrorsSayWhere(t *testing.T) {
+	_, err := declare(nil, func(p *trust.Policy) { p.Name = "a" }, func(p *trust.Policy) { p.Name, p.ID, p.OwnerID = "", "01", "" })
+	ErrorWith(t, err, `trustPolicies[1].name: "a" is the name of trustPolicies[0]`, "trustPolicies[2].name: required", "trustPolicies[2].id", "trustPolicies[2].ownerId")
+}
+
+func TestKeysEndWithAnyNarrowing(t *testing.T) {
+	then := Must(declare(nil)).All()[0]
+	for i, c := range []struct {
+		edit change
+		want string
+	}{
+		{nil, ""},
+		{func(p *trust.Policy) { p.Packages, p.Branch, p.AnySubject = []string{"x", "@acme/*"}, "", true }, ""},
+		{func(p *trust.Policy) { p.Actions, p.Branch, p.Owner = []string{"push", "unpublish"}, "rel*", "ACME" }, ""},
+		{func(p *trust.Policy) { p.Name = "z" }, "removed"},
+		{npm("@acme/widget"), "narrowed"},
+		{func(p *trust.Policy) { p.Actions = nil }, "narrowed"},
+		{func(p *trust.Policy) { p.Branch = "release/1*" }, "narrowed"},
+		{func(p *trust.Policy) { p.Branch, p.Tag = "", "*" }, "narrowed"},
+		{func(p *trust.Policy) { p.Environment = "prod" }, "narrowed"},
+		{func(p *trust.Policy) { p.Workflow = "release.yml" }, "narrowed"},
+		{func(p *trust.Policy) { p.ReusableWorkflow = "release.yml" }, "narrowed"},
+		{func(p *trust.Policy) { p.Condition = "true" }, "narrowed"},
+		{func(p *trust.Policy) { p.RepositoryID = "9" }, "narrowed"},
+	} {
+		if _, err := Must(declare(c.edit)).Uphold(&then); c.want != "" {
+			ErrorWith(t, err, c.want)
+		} else if err != nil {
+			t.Errorf("case %d: %v", i, err)
+		}
+	}
+}
+
+func TestWarnings(t *testing.T) {
+	warnings := func(served bool, edits ...change) string {
+		return strings.Join(Must(declare(edits...)).Warnings(func(string) bool { return served }), "\n")
+	}
+	Equal(t, "narrow before wide", warnings(true, npm("@acme/widget"), nil), "")
+	Contains(t, warnings(true, nil, npm("@acme/widget")), `trustPolicies["b"]: never used, since trustPolicies["a"]`)
+	Contains(t, warnings(false, nil), "no npm section")
+	Contains(t, warnings(true, func(p *trust.Policy) { p.Branch, p.Workflow = "", "release.yml" }), "any branch")
+}
+
+func TestRefusalTellsOnlyTheOwnerWhy(t *testing.T) {
+	declared := Must(declare(func(p *trust.Policy) { p.RepositoryID = "9" }, nil)).All()
+	for _, c := range []struct {
+		token        claims
+		name, action string
+		message, fix string
+	}{
+		{nil, "@acme/widget", "push", "", ""},
+		{nil, "@acme/widget", "unpublish", "the key's trust policy does not allow unpublish", `["b"]: add unpublish`},
+		{claims{"ref": "refs/heads/main"}, "@acme/widget", "", `branch (ref): the policy wants "refs/heads/release/*", and the token has "refs/heads/main"`, `["b"]: publish from a run`},
+		{claims{"ref": "refs/heads/main"}, "@acme/gadget", "", stranger, `["b"]: add @acme/gadget`},
+		{claims{"repository_id": "7"}, "@acme/widget", "", stranger, "repositoryId"},
+		{claims{"repository_id": "7"}, "unknown", "", stranger, "add a policy"},
+	} {
+		id, request := identity(t, authntest.GitHub("acme/widget", "refs/heads/release/1"), c.token), trust.Request{Ecosystem: trust.NPM, Package: c.name, Action: c.action}
+		var trace celmap.Trace
+		decision := trust.Choose(t.Context(), trust.Nearest(t.Context(), declared, id, request), id, request, &trace)
+		Equal(t, "allowed", decision.Allowed, c.message == "")
+		Equal(t, "message", decision.Message, strings.Replace(c.message, stranger, request.NoPolicy(), 1))
+		Contains(t, JSON(trace.Steps), strings.Trim(JSON(c.fix), `"`))
+	}
+}
