@@ -7,8 +7,9 @@ import (
 	"net/url"
 	"reflect"
 	"slices"
-	"strings"
 	"time"
+
+	"github.com/claimgate/claimgate/accesscontrol"
 )
 
 // Outcomes lists every outcome.
@@ -50,9 +51,8 @@ type Line struct {
 	Keys      string          `json:"keys"`
 	Algorithm string          `json:"alg"`
 	Claims    json.RawMessage `json:"claims"`
-	// KeyScope and KeyUser are those that an API key was minted with.
+	// KeyScope is what an API key was narrowed to.
 	KeyScope string `json:"key_scope"`
-	KeyUser  string `json:"key_user"`
 	// Unverified summarises a token that was not verified. It is the caller's word.
 	Unverified map[string]string `json:"unverified"`
 	Asked      *Asked            `json:"request"`
@@ -87,7 +87,32 @@ type Asked struct {
 	Params       url.Values `json:"params,omitempty"`
 	// TooLarge is set, and the rest left out, if the question passed the limit for a record.
 	TooLarge bool `json:"too_large,omitempty"`
+	// Overruled is set if the outcome is not the judge's, but came from a store, a cluster or a backend.
+	Overruled bool `json:"overruled,omitempty"`
 }
+
+func askedOf(q *Question) Asked {
+	return Asked{
+		Time: q.Time.UTC(), Action: string(q.Action), Repository: q.Repository, Reference: q.Reference, Method: q.Method, UserAgent: q.UserAgent,
+		ClientIP: q.ClientIP, ForwardedFor: q.ForwardedFor, TLSVersion: q.TLSVersion, Unseen: uint8(q.Unseen), Params: q.Params,
+	}
+}
+
+// Question is the reverse of recording.
+func (a *Asked) Question() Question {
+	return Question{Params: a.Params, Request: accesscontrol.Request{
+		Time: a.Time, Action: accesscontrol.Action(a.Action), Repository: a.Repository, Reference: a.Reference, Method: a.Method, UserAgent: a.UserAgent,
+		ClientIP: a.ClientIP, ForwardedFor: a.ForwardedFor, TLSVersion: a.TLSVersion, Unseen: accesscontrol.Unseen(a.Unseen),
+	}}
+}
+
+// lineFields holds the names of the fields that all doors share.
+var lineFields = func() (names []string) {
+	for field := range reflect.TypeFor[Line]().Fields() {
+		names = append(names, field.Tag.Get("json"))
+	}
+	return names
+}()
 
 // ParseLine reads one record, and keeps data.
 func ParseLine(data []byte) (Line, error) {
@@ -133,8 +158,7 @@ func (l Line) MarshalJSON() ([]byte, error) { return l.raw, nil }
 func (l Line) Details() map[string]string {
 	var all map[string]any
 	_ = json.Unmarshal(l.raw, &all) // it was parsed before
-	for field := range reflect.TypeFor[Line]().Fields() {
-		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+	for _, name := range lineFields {
 		delete(all, name)
 	}
 	details := map[string]string{}

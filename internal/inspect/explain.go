@@ -8,11 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/config/document"
+	"github.com/claimgate/claimgate/internal/config/textfile"
 	"github.com/claimgate/claimgate/internal/door"
 )
 
@@ -25,6 +28,30 @@ type Question struct {
 	Entry string
 	// At is the time of the request for Claims and for conditions. The zero time means now.
 	At time.Time
+}
+
+// SetSubject takes what a person has pasted: a token, or its claims as JSON. With nothing, the caller is anonymous.
+func (q *Question) SetSubject(pasted string) error {
+	text := strings.TrimSpace(pasted)
+	q.Token, q.Claims = "", nil
+	switch {
+	case len(text) > textfile.MiB:
+		return errors.New("larger than the limit of 1 MiB")
+	case strings.HasPrefix(text, "{"):
+		if _, err := document.ParseJSON([]byte(pasted)); err != nil { // it knows the line of a syntax error
+			return err
+		}
+		q.Claims = []byte(text)
+		_, err := celmap.ParseClaims(q.Claims)
+		return err
+	case text == "":
+		return nil
+	}
+	// A token that was copied from a terminal may be wrapped.
+	if q.Token = strings.Join(strings.Fields(strings.TrimPrefix(text, "Bearer ")), ""); strings.Count(q.Token, ".") != 2 {
+		return errors.New("neither claims, as a JSON object, nor an OIDC token")
+	}
+	return nil
 }
 
 // Report is a decision with its steps.
@@ -43,9 +70,17 @@ type Report struct {
 
 // Explainer answers questions about one configuration.
 type Explainer struct {
-	env *door.Env
-	// judges[i] belongs to env.Config.Specs[i].
-	judges []door.Judge
+	env         *door.Env
+	doors       map[string]*doorway
+	fingerprint func() string
+}
+
+// doorway is a door as its gate has it.
+type doorway struct {
+	door.Spec
+	judge door.Judge
+	// keys maps the claims behind API keys. It is nil where a key that stands for a token opens nothing.
+	tokens, keys *authn.Authenticator
 }
 
 // New loads a configuration. With offline set it reads no file that the configuration names, and can only answer for bare claims.
@@ -54,13 +89,15 @@ func New(offline bool, loader door.Loader) (*Explainer, error) {
 	if cfg == nil {
 		return nil, loadErr
 	}
-	if offline {
-		cfg.DropKeySources()
-	}
+	cfg.HTTP.Auth.Bearer.Offline = offline
 	tokens, tokensErr := cfg.Authenticator(nil, nil)
 	policy, policyErr := cfg.Policy()
+	if tokensErr != nil { // the doors can still report their own problems
+		tokens, _ = authn.New(authn.Config{})
+	}
 	e, err := Of(&door.Env{Config: cfg, Tokens: tokens, Policy: policy})
 	if err := errors.Join(loadErr, tokensErr, policyErr, err); err != nil {
+		e.Close()
 		return nil, err
 	}
 	return e, nil
@@ -68,11 +105,19 @@ func New(offline bool, loader door.Loader) (*Explainer, error) {
 
 // Of returns the explainer of a configuration that is compiled already, such as a server's.
 func Of(env *door.Env) (*Explainer, error) {
-	e := &Explainer{env: env}
+	cfg := env.Config
+	e := &Explainer{env: env, doors: map[string]*doorway{}}
+	e.fingerprint = sync.OnceValue(e.computeFingerprint)
 	var errs []error
-	for _, d := range env.Config.Doors {
-		judge, err := d.Judge(env)
-		e.judges, errs = append(e.judges, judge), append(errs, err)
+	for i, spec := range cfg.Specs {
+		judge, err := cfg.Doors[i].Judge(env)
+		d := &doorway{Spec: spec, judge: judge, tokens: env.Tokens.WithAudiences(cfg.Audiences(spec)...)}
+		if !spec.TakesKeys {
+			d.keys = d.tokens // the keys that the door mints itself
+		} else if cfg.Any(func(s door.Spec) bool { return s.SellsKeys }) {
+			d.keys = env.Tokens.WithAudiences(cfg.KeyAudiences(spec)...)
+		}
+		e.doors[spec.Name], errs = d, append(errs, err)
 	}
 	return e, errors.Join(errs...)
 }
@@ -90,14 +135,14 @@ func (e *Explainer) Explain(ctx context.Context, q Question) (Report, error) {
 		q.At = time.Now()
 	}
 	asked.Time = q.At
-	spec := e.env.Config.Specs[i]
+	d := e.doors[e.env.Config.Specs[i].Name]
 	var trace celmap.Trace
-	if !spec.On {
-		trace.Note("door", "the %s door is not configured, and answers 404 until it is", spec.Name)
+	if !d.On {
+		trace.Note("door", "the %s door is not configured, and answers 404 until it is", d.Name)
 	}
 	var authenticated int
-	v := e.judges[i](ctx, door.Case{Question: asked, Trace: &trace, Caller: func() (authn.Identity, error) {
-		id, err := e.identify(ctx, spec, q, &trace)
+	v := d.judge(ctx, door.Case{Question: asked, Trace: &trace, Caller: func() (authn.Identity, error) {
+		id, err := d.identify(ctx, q, &trace)
 		authenticated = len(trace.Steps)
 		return id, err
 	}})
@@ -108,14 +153,19 @@ func (e *Explainer) Explain(ctx context.Context, q Question) (Report, error) {
 }
 
 func refusal(v door.Verdict, steps []celmap.Step) Report {
-	report := Report{Verdict: v.Outcome(), Reason: v.Err.Error(), Message: authn.AsError(v.Err).Summary, Steps: steps}
-	for _, step := range steps { // the last one is from the entry that came furthest
-		report.Fix = cmp.Or(step.Fix, report.Fix)
-	}
+	report := Report{Verdict: v.Outcome(), Reason: v.Err.Error(), Message: authn.AsError(v.Err).Summary, Steps: steps, Fix: lastFix(steps)}
 	if errors.Is(v.Err, authn.ErrNoCredential) {
 		report.Reason, report.Fix = "there is no credential", "send a token"
 	}
 	return report
+}
+
+// lastFix returns that of the entry that came furthest.
+func lastFix(steps []celmap.Step) (fix string) {
+	for _, step := range steps {
+		fix = cmp.Or(step.Fix, fix)
+	}
+	return fix
 }
 
 // report describes a verdict on a caller whom the first authenticated steps let in.
@@ -140,17 +190,16 @@ func (e *Explainer) report(v door.Verdict, steps []celmap.Step, authenticated in
 	return report
 }
 
-func (e *Explainer) identify(ctx context.Context, spec door.Spec, q Question, trace *celmap.Trace) (authn.Identity, error) {
-	tokens := e.env.Tokens.WithAudiences(e.env.Config.Audiences(spec)...)
+func (d *doorway) identify(ctx context.Context, q Question, trace *celmap.Trace) (authn.Identity, error) {
 	switch {
 	case q.Token != "":
-		id, err := tokens.Explain(ctx, q.Token, trace)
+		id, err := d.tokens.Explain(ctx, q.Token, trace)
 		if err != nil {
 			return id, err
 		}
-		return id, spec.Takes(id)
+		return id, d.Takes(id)
 	case q.Claims != nil:
-		return tokens.InsecureAssume(ctx, authn.Assumption{Claims: q.Claims, Entry: q.Entry, At: q.At, Trace: trace})
+		return d.tokens.InsecureAssume(ctx, authn.Assumption{Claims: q.Claims, Entry: q.Entry, At: q.At, Trace: trace})
 	}
 	trace.Note("identity", "anonymous")
 	return authn.Identity{}, nil

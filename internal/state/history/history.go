@@ -15,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/rs/zerolog"
 
+	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/state/store"
 )
 
@@ -85,8 +86,28 @@ func (h *History) Configure(s Settings) {
 	}
 }
 
+// Keep implements [audit.Keeper]. It never waits.
+func (h *History) Keep(d audit.Decision) {
+	h.seen.Add(1)
+	var key uint64
+	if d.Outcome == audit.Allowed {
+		key = d.QuickDigest(foldSpan)
+	}
+	p := poolOf(&d)
+	switch joined, room := h.queue.offer(p, key, d.Outcome, d.AskedAt()); {
+	case joined:
+	case room:
+		h.queue.add(&waiting{rowOf(&d, p), key})
+	default:
+		h.crowdedOut.Inc()
+	}
+}
+
 // Close writes what is waiting, as far as the store takes it within two seconds.
 func (h *History) Close() {
+	if h == nil {
+		return
+	}
 	close(h.stopped)
 	defer time.AfterFunc(closeTimeout, h.stop).Stop()
 	h.workers.Wait()

@@ -19,16 +19,33 @@ const (
 	refused
 	// turnedAway is for genuine tokens that no entry takes. Anyone can get one from a public issuer.
 	turnedAway
-	// strangers is for callers who have proved nothing.
-	strangers
+	// unverified and anonymous are for callers who have proved nothing.
+	unverified
+	anonymous
 	pools
 )
 
-var limits = [pools]struct{ rows, queuedBytes int }{
-	admitted:   {1_000_000, 16 << 20},
-	refused:    {250_000, 12 << 20},
-	turnedAway: {50_000, 2 << 20},
-	strangers:  {50_000, 2 << 20},
+// limits also holds each pool's share of a batch, in per cent.
+var limits = [pools]struct{ rows, queuedBytes, share int }{
+	admitted:   {1_000_000, 16 << 20, 44},
+	refused:    {250_000, 10 << 20, 44},
+	turnedAway: {50_000, 2 << 20, 4},
+	unverified: {50_000, 2 << 20, 4},
+	anonymous:  {50_000, 2 << 20, 4},
+}
+
+func poolOf(d *audit.Decision) pool {
+	switch credential, allowed := d.Credential(), d.Outcome == audit.Allowed; {
+	case allowed && (!d.Identity.Anonymous() || d.Asked == nil && len(d.Details) > 0): // the latter is a change by the admin token
+		return admitted
+	case !d.Identity.Anonymous():
+		return refused
+	case credential == audit.CredentialToken:
+		return turnedAway
+	case credential == audit.CredentialUnverified:
+		return unverified
+	}
+	return anonymous
 }
 
 // waiting is a row that is not yet in the store.
@@ -103,15 +120,17 @@ func (q *queue) length() (rows int) {
 	return rows
 }
 
-// take removes the counts and up to limit rows. Callers with an identity come
-// first, but leave the others a tenth, so that those are late and not starved.
+// take removes the counts and up to limit rows. Each pool has its share, and then the first ones get what is left.
 func (q *queue) take(limit int) ([]store.Decision, map[countKey]int64) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.taken = nil
-	for _, shares := range [][pools]int{{limit * 9 / 20, limit * 9 / 20, limit / 20, limit / 20}, {limit, limit, limit, limit}} {
-		for p, share := range shares {
-			n := min(share, len(q.rows[p]), limit-len(q.taken))
+	for _, byShare := range []bool{true, false} {
+		for p := range pools {
+			n := min(len(q.rows[p]), limit-len(q.taken))
+			if byShare {
+				n = min(n, limit*limits[p].share/100)
+			}
 			for _, row := range q.rows[p][:n] {
 				q.taken = append(q.taken, row.Decision)
 				q.bytes[p] -= row.size()

@@ -8,7 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/audit/logging"
+	"github.com/claimgate/claimgate/internal/state/store"
 )
 
 // An id is a time in microseconds, followed by idBits that keep the rows of one microsecond apart.
@@ -39,6 +41,22 @@ func within(t time.Time) time.Time {
 func idAt(t time.Time) int64    { return t.UnixMicro() << idBits }
 func newID(t time.Time) int64   { return idAt(t) | int64(serial.Add(1)%(1<<idBits)) }
 func timeOf(id int64) time.Time { return time.UnixMicro(id >> idBits).UTC() }
+
+func rowOf(d *audit.Decision, p pool) store.Decision {
+	row := store.Decision{
+		ID: newID(d.Time), Pool: int(p), Repeats: 1, Last: d.AskedAt(), Document: d.JSON(),
+		RequestID: d.Request.ID, Door: d.Door, Outcome: string(d.Outcome), Username: column(d.Identity.Username()), Repository: column(d.Repository),
+	}
+	if d.Outcome == audit.Allowed {
+		row.Fold = d.Digest(foldSpan)
+	}
+	words := []string{d.Request.ID, d.Identity.Username(), d.Subject(), d.Action, d.Repository, d.Reference, d.Request.ClientIP, d.Request.Key}
+	for i := range words {
+		words[i] = word(words[i])
+	}
+	row.Words = strings.Join(words, " ")
+	return row
+}
 
 // storable returns text as a database can hold it, and without credentials.
 func storable(text string) string { return logging.Escape(string(logging.Redact([]byte(text)))) }

@@ -1,0 +1,253 @@
+package audit
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/claimgate/claimgate/authn"
+)
+
+const (
+	maxFieldBytes  = 2048
+	maxDetailBytes = 128 << 10
+	// A question has room for the largest exchange, but much less if its caller has no identity.
+	maxQuestionBytes         = 128 << 10
+	maxStrangerQuestionBytes = 4 << 10
+)
+
+// Decision is a [Record] with its circumstances: all that goes into a [Line].
+type Decision struct {
+	Record
+	Door    string
+	Request Request
+	Time    time.Time
+	// Config is the fingerprint of the configuration that decided.
+	Config string
+}
+
+// genuine returns the refusal of a token whose signature held, or nil.
+func (d *Decision) genuine() *authn.Error {
+	if d.Err == nil || !d.Identity.Anonymous() {
+		return nil
+	}
+	if failure, ok := errors.AsType[*authn.Error](d.Err); ok && failure.Claims != nil {
+		return failure
+	}
+	return nil
+}
+
+// Credential returns the kind of proof that the caller gave.
+func (d *Decision) Credential() Credential {
+	switch id := d.Identity; {
+	case id.Delegated():
+		return CredentialDelegated
+	case !id.Anonymous() && d.Request.Key != "":
+		return CredentialKey
+	case !id.Anonymous(), d.genuine() != nil:
+		return CredentialToken
+	case errors.Is(d.Err, authn.ErrNoCredential):
+	case d.Request.Credential != "", d.Request.Key != "", errors.Is(d.Err, authn.ErrInvalidToken):
+		return CredentialUnverified
+	}
+	return CredentialNone
+}
+
+// verified reads the verified claims of a caller, whether they were accepted or not.
+type verified struct {
+	id      authn.Identity
+	refused *authn.Error
+}
+
+func (d *Decision) verified() verified { return verified{d.Identity, d.genuine()} }
+
+func (v verified) claim(path ...string) string {
+	if v.refused == nil {
+		return v.id.ClaimAt(path...)
+	}
+	var value any = v.refused.Claims
+	for _, name := range path {
+		object, _ := value.(map[string]any)
+		value = object[name]
+	}
+	switch value.(type) {
+	case nil, map[string]any, []any:
+		return ""
+	}
+	return fmt.Sprint(value)
+}
+
+// Subject returns the token's sub claim. Unless the token was verified, that is the caller's word.
+func (d *Decision) Subject() string {
+	if d.Credential() == CredentialUnverified {
+		return summarise(d.Request.Credential)["sub"]
+	}
+	return d.verified().claim("sub")
+}
+
+// describe adds the fields that both logs have.
+func (d *Decision) describe(line *zerolog.Event) {
+	caller := d.verified()
+	line.Str("request_id", d.Request.ID).Str("door", d.Door).Str("outcome", string(d.Outcome))
+	optional(line, "client_ip", d.Request.ClientIP)
+	optional(line, "issuer", caller.claim("iss"))
+	optional(line, "subject", caller.claim("sub"))
+	optional(line, "username", d.Identity.Username())
+	optional(line, "action", d.Action)
+	optional(line, "repository", d.Repository)
+	optional(line, "reference", d.Reference)
+	optional(line, "rule", d.Rule)
+	optional(line, "reason", d.Reason)
+	if d.Details["key_id"] == "" {
+		optional(line, "key_id", d.Request.Key)
+	}
+	if d.Err != nil {
+		optional(line, "error", d.Err.Error())
+	}
+	if len(d.Details) == 0 {
+		return
+	}
+	for _, name := range slices.Sorted(maps.Keys(d.Details)) {
+		value := cut(d.Details[name], maxDetailBytes)
+		if name != "key_id" && slices.Contains(lineFields, name) {
+			name = "target_" + name // such as the username whose keys an admin revoked
+		}
+		if value != "" {
+			line.Str(name, value)
+		}
+	}
+}
+
+// podClaims trace a Kubernetes token, by their paths below the claim kubernetes.io.
+var podClaims = []struct {
+	name string
+	path []string
+}{
+	{"namespace", []string{"kubernetes.io", "namespace"}},
+	{"serviceaccount", []string{"kubernetes.io", "serviceaccount", "name"}},
+	{"pod", []string{"kubernetes.io", "pod", "name"}},
+	{"pod_uid", []string{"kubernetes.io", "pod", "uid"}},
+	{"node", []string{"kubernetes.io", "node", "name"}},
+}
+
+// audit adds the fields of an audit line.
+func (d *Decision) audit(line *zerolog.Event) {
+	var stamp [len(time.RFC3339Nano)]byte
+	line.Bytes("time", d.Time.UTC().AppendFormat(stamp[:0], time.RFC3339Nano))
+	d.describe(line)
+	caller := d.verified()
+	if d.Identity.Anonymous() && caller.refused == nil {
+		return
+	}
+	optional(line, "jti", caller.claim("jti"))
+	if caller.claim(podClaims[0].path...) != "" {
+		pod := line.CreateDict()
+		for _, c := range podClaims {
+			optional(pod, c.name, caller.claim(c.path...))
+		}
+		line.Dict("kubernetes", pod)
+	}
+	var run *zerolog.Event
+	for _, name := range runClaims {
+		if value := caller.claim(name); value != "" {
+			if run == nil {
+				run = line.CreateDict()
+			}
+			optional(run, name, value)
+		}
+	}
+	if run != nil {
+		line.Dict("ci", run)
+	}
+}
+
+// replayable adds to an audit line what is needed to judge the decision again.
+func (d *Decision) replayable(line *zerolog.Event) {
+	credential := d.Credential()
+	line.Str("config", d.Config).Str("credential", string(credential))
+	switch refused := d.genuine(); {
+	case refused != nil:
+		addClaims(line, refused.Signature, refused.Claims)
+	case !d.Identity.Anonymous():
+		addClaims(line, d.Identity.Signature(), d.Identity.Claims())
+	case credential == CredentialUnverified:
+		if summary := summarise(d.Request.Credential); len(summary) > 0 {
+			line.RawJSON("unverified", compact(summary))
+		}
+	}
+	if credential == CredentialKey && d.Request.KeyScope != "" {
+		line.Str("key_scope", d.Request.KeyScope)
+	}
+	if d.Asked == nil {
+		return
+	}
+	asked, limit := askedOf(d.Asked), maxQuestionBytes
+	if asked.Time.IsZero() {
+		asked.Time = d.Time.UTC()
+	}
+	asked.Overruled = d.Judged != "" && d.Judged != d.Outcome || errors.Is(d.Err, authn.ErrRevoked)
+	if d.Identity.Anonymous() {
+		limit = maxStrangerQuestionBytes
+	}
+	text := compact(asked)
+	if len(text) > limit {
+		text = compact(Asked{Time: asked.Time, TooLarge: true})
+	}
+	line.RawJSON("request", text)
+}
+
+func addClaims(line *zerolog.Event, signature authn.Signature, claims map[string]any) {
+	optional(line, "entry", signature.Entry)
+	optional(line, "keys", signature.Keys)
+	optional(line, "alg", signature.Algorithm)
+	line.RawJSON("claims", compact(claims))
+}
+
+// compact is for values that came from JSON or are made of strings, which always encode.
+func compact(value any) []byte {
+	var text bytes.Buffer
+	encoder := json.NewEncoder(&text)
+	encoder.SetEscapeHTML(false)
+	if encoder.Encode(value) != nil {
+		return []byte("null")
+	}
+	return bytes.TrimSpace(text.Bytes())
+}
+
+func optional(line *zerolog.Event, name, value string) {
+	if value != "" {
+		line.Str(name, cut(value, maxFieldBytes))
+	}
+}
+
+func cut(text string, limit int) string {
+	if len(text) > limit {
+		return strings.ToValidUTF8(text[:limit], "") + "…"
+	}
+	return text
+}
+
+// runClaims trace a run on GitHub, Forgejo, GitLab or Buildkite.
+var runClaims = []string{
+	"repository", "project_path", "pipeline_slug", "ref", "build_branch", "environment", "event_name", "pipeline_source",
+	"workflow", "workflow_ref", "job_workflow_ref", "ci_config_ref_uri", "sha", "build_commit",
+	"run_id", "run_attempt", "pipeline_id", "job_id", "build_number",
+}
+
+// RunOf returns the claims that trace a CI run.
+func RunOf(claim func(name string) string) map[string]string {
+	run := map[string]string{}
+	for _, name := range runClaims {
+		if value := claim(name); value != "" {
+			run[name] = value
+		}
+	}
+	return run
+}

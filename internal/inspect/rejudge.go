@@ -1,0 +1,140 @@
+package inspect
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/celmap"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/state/trust"
+)
+
+// Obstacle says why a recorded decision cannot be judged again. It is one of a few fixed texts.
+type Obstacle string
+
+// The obstacles.
+const (
+	NoClaims     Obstacle = "the line was written without log.auditClaims"
+	notJudged    Obstacle = "the request was malformed, rate-limited or met an outage"
+	notVerified  Obstacle = "the credential was not verified, so its claims are unknown"
+	delegated    Obstacle = "a registry token carried its own rights"
+	notAsked     Obstacle = "the door's rules were not asked"
+	overruled    Obstacle = "the store, a cluster or a backend had the last word"
+	tooLarge     Obstacle = "the request was larger than the limit for a record"
+	unknownDoor  Obstacle = "this release lacks the door"
+	storedPolicy Obstacle = "a trust policy in the server's store decided"
+	undecided    Obstacle = "the door's rules could not be applied"
+)
+
+func (e *Explainer) obstacle(l audit.Line) Obstacle {
+	_, known := e.doors[l.Door]
+	switch {
+	case l.Config == "":
+		return NoClaims
+	case l.Outcome != audit.Allowed && l.Outcome != audit.Denied && l.Outcome != audit.Rejected:
+		return notJudged
+	case l.Credential == audit.CredentialDelegated:
+		return delegated
+	case l.Credential != audit.CredentialNone && l.Claims == nil:
+		return notVerified
+	case l.Asked == nil:
+		return notAsked
+	case l.Asked.TooLarge:
+		return tooLarge
+	case l.Asked.Overruled:
+		return overruled
+	case !known:
+		return unknownDoor
+	}
+	return ""
+}
+
+// Rejudge gives this configuration's verdict on a recorded decision, at that decision's
+// own time. Folded repeats are judged at the first time and the last, and
+// the verdict is one that differs from the recorded, if either does.
+func (e *Explainer) Rejudge(ctx context.Context, l audit.Line) (door.Verdict, Obstacle) {
+	if obstacle := e.obstacle(l); obstacle != "" {
+		return door.Verdict{}, obstacle
+	}
+	v, _ := e.rejudge(ctx, l, l.Asked.Time, nil)
+	if l.Count > 1 && v.Allowed == (l.Outcome == audit.Allowed) {
+		v, _ = e.rejudge(ctx, l, l.Last, nil)
+	}
+	switch outcome := v.Outcome(); {
+	case outcome == audit.Unavailable:
+		return v, undecided
+	case outcome == audit.Denied && l.Outcome == audit.Allowed && !v.Settled && e.env.Store == nil && trust.StoredRule(l.Rule):
+		return v, storedPolicy
+	}
+	return v, ""
+}
+
+// rejudge also returns the number of steps that authentication took. l must have no obstacle.
+func (e *Explainer) rejudge(ctx context.Context, l audit.Line, at time.Time, trace *celmap.Trace) (v door.Verdict, authenticated int) {
+	d := e.doors[l.Door]
+	if !d.On {
+		v.Settled, v.Rule, v.Reason = true, d.Name, fmt.Sprintf("the %s door is not configured, and answers 404", d.Name)
+		trace.Fail("door", "%s", v.Reason)
+		return v, 0
+	}
+	q := l.Asked.Question()
+	q.Time = at
+	v = d.judge(ctx, door.Case{Question: q, Trace: trace, Caller: func() (id authn.Identity, err error) {
+		id, err = d.recordedCaller(ctx, l, at, trace)
+		if trace != nil {
+			authenticated = len(trace.Steps)
+		}
+		return id, err
+	}})
+	return v, authenticated
+}
+
+// recordedCaller takes the record's word for the signature, and makes the gate's other checks again.
+func (d *doorway) recordedCaller(ctx context.Context, l audit.Line, at time.Time, trace *celmap.Trace) (authn.Identity, error) {
+	given := authn.Assumption{Claims: l.Claims, Signature: authn.Signature{Entry: l.Entry, Keys: l.Keys, Algorithm: l.Algorithm}, Trace: trace}
+	switch l.Credential {
+	case audit.CredentialNone:
+		trace.Note("identity", "anonymous")
+		return authn.Identity{}, nil
+	case audit.CredentialKey:
+		return d.recordedKey(ctx, l, given)
+	default:
+	}
+	// The token was verified between the request's arrival and its record, and may have become valid meanwhile.
+	if given.At = at; l.Time.After(at) && l.Time.Unix() != at.Unix() {
+		quiet := given
+		quiet.Trace = nil
+		if _, err := d.tokens.InsecureAssume(ctx, quiet); err != nil && !errors.Is(err, authn.ErrClaimsRefused) {
+			given.At = l.Time
+		}
+	}
+	return d.tokens.InsecureAssume(ctx, given)
+}
+
+func (d *doorway) recordedKey(ctx context.Context, l audit.Line, given authn.Assumption) (authn.Identity, error) {
+	trace := given.Trace
+	if d.keys == nil {
+		trace.Fail("key", "no door sells API keys, so none is taken")
+		return authn.Identity{}, door.Rejection("this route takes an OIDC token, not an API key")
+	}
+	trace.Pass("key", "the API key %s was live, and stands for the claims of the token that bought it", l.KeyID)
+	given.Entry = l.Entry // a key belongs to one entry
+	id, err := d.keys.InsecureAssume(ctx, given)
+	if err != nil {
+		return id, err
+	}
+	if d.TakesKeys && id.Username() != l.Username {
+		trace.Fail("key", "its claims now map to %q, not %q", id.Username(), l.Username)
+		return authn.Identity{}, door.Rejection("the API key's claims now map to another username")
+	}
+	if l.KeyScope == "" {
+		return id, nil
+	}
+	trace.Note("key", "it is narrowed to %.500s", l.KeyScope)
+	scopes, err := authn.ParseScopes(l.KeyScope)
+	return id.Within(scopes), err
+}
