@@ -60,7 +60,9 @@ type Spec struct {
 	Protects Protected
 	// UsesPolicy is set if accessControl decides here, and OwnRules if something else does.
 	UsesPolicy, OwnRules bool
-	Sight                Sight
+	// Rules names the door's own rules that can allow, as its verdicts do. A replay lists those that nothing used.
+	Rules []string
+	Sight Sight
 
 	// Params lists what a question to this door can hold beyond an action on a repository.
 	Params []Param

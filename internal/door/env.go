@@ -9,6 +9,7 @@ import (
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/state/history"
 	"github.com/claimgate/claimgate/internal/state/store"
 )
 
@@ -19,10 +20,12 @@ type Env struct {
 	Tokens *authn.Authenticator
 	Policy *accesscontrol.Policy
 
-	Store    *store.Store
-	Recorder *audit.Recorder
-	Limiter  *Limiter // nil without http.rateLimit
-	Edge     Edge
+	Store     *store.Store
+	Recorder  *audit.Recorder
+	History   *history.History
+	Inspector Inspector
+	Limiter   *Limiter // nil without http.rateLimit
+	Edge      Edge
 	// Secrets reads the files that the configuration names.
 	Secrets *config.Secrets
 	// Metrics is the server's page of metrics, unguarded.

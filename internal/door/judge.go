@@ -104,5 +104,6 @@ func (g *Gate) Judge(r *http.Request, rec *audit.Record, q audit.Question, calle
 	}
 	v := g.judge(r.Context(), Case{Question: q, Caller: caller})
 	rec.Asked, rec.Identity, rec.Outcome, rec.Rule, rec.Reason, rec.Err = &q, v.Identity, v.Outcome(), v.Rule, v.Reason, v.Err
+	rec.Judged = rec.Outcome
 	return v
 }

@@ -129,7 +129,7 @@ func (e *Explainer) Rules() []string {
 	}
 	if policy := e.env.Config.HTTP.AccessControl; policy != nil {
 		for _, glob := range slices.Sorted(maps.Keys(policy.Repositories)) {
-			repository, path := policy.Repositories[glob], fmt.Sprintf("repositories[%q]", glob)
+			repository, path := policy.Repositories[glob], patternPath(glob)
 			for i := range repository.Policies {
 				rules = append(rules, fmt.Sprintf("%s.policies[%d]", path, i))
 			}
@@ -140,5 +140,29 @@ func (e *Explainer) Rules() []string {
 		add(len(policy.Metrics.Users) > 0, "metrics.users")
 		add(len(policy.Metrics.AnonymousPolicy) > 0, "metrics.anonymousPolicy")
 	}
+	for _, spec := range e.env.Config.Specs {
+		if spec.On {
+			rules = append(rules, spec.Rules...)
+		}
+	}
 	return rules
 }
+
+// Tied returns the paths of the patterns that had to allow l too, besides the one whose rule v names.
+func (e *Explainer) Tied(l audit.Line, v door.Verdict) (paths []string) {
+	if !strings.HasPrefix(v.Rule, "repositories[") {
+		return nil
+	}
+	placeholders := map[string]string{"username": v.Identity.Username()}
+	for name := range v.Identity.Vars() {
+		placeholders["vars."+name] = v.Identity.Var(name)
+	}
+	for _, glob := range e.env.Policy.Patterns(l.Asked.Repository, placeholders) {
+		if path := patternPath(glob); !strings.HasPrefix(v.Rule, path) {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}
+
+func patternPath(glob string) string { return fmt.Sprintf("repositories[%q]", glob) }

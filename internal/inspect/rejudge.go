@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
-	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
 // Obstacle says why a recorded decision cannot be judged again. It is one of a few fixed texts.
@@ -29,6 +29,9 @@ const (
 	storedPolicy Obstacle = "a trust policy in the server's store decided"
 	undecided    Obstacle = "the door's rules could not be applied"
 )
+
+// storedRule starts the rule of a verdict by a trust policy in the store.
+const storedRule = "trust policy "
 
 func (e *Explainer) obstacle(l audit.Line) Obstacle {
 	_, known := e.doors[l.Door]
@@ -67,7 +70,7 @@ func (e *Explainer) Rejudge(ctx context.Context, l audit.Line) (door.Verdict, Ob
 	switch outcome := v.Outcome(); {
 	case outcome == audit.Unavailable:
 		return v, undecided
-	case outcome == audit.Denied && l.Outcome == audit.Allowed && !v.Settled && e.env.Store == nil && trust.StoredRule(l.Rule):
+	case outcome == audit.Denied && l.Outcome == audit.Allowed && !v.Settled && e.env.Store == nil && strings.HasPrefix(l.Rule, storedRule):
 		return v, storedPolicy
 	}
 	return v, ""

@@ -10,11 +10,13 @@ import (
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/inspect"
 )
 
 // generation is everything that a reload replaces in one step. A request keeps the one that it started with.
 type generation struct {
 	*door.Env
+	explainer   *inspect.Explainer
 	routes      *door.Routes
 	certificate *tls.Certificate
 }
@@ -22,7 +24,7 @@ type generation struct {
 // build compiles cfg without changing anything that is running. The error joins all problems.
 func (s *Server) build(cfg *door.Config, previous *generation) (*generation, error) {
 	g := &generation{Env: &door.Env{
-		Config: cfg, Store: s.store, Recorder: s.recorder, Secrets: &s.secrets, Metrics: s.metrics.page, Process: s.process,
+		Config: cfg, Store: s.store, History: s.history, Secrets: &s.secrets, Metrics: s.metrics.page, Process: s.process,
 		Edge: door.NewEdge(cfg.HTTP), Limiter: door.NewLimiter(cfg.HTTP.RateLimit),
 	}}
 	g.Edge.Unbelieved = s.warnOfProxy
@@ -47,6 +49,8 @@ func (s *Server) build(cfg *door.Config, previous *generation) (*generation, err
 	if g.Policy, err = cfg.Policy(); failed(err) {
 		g.Policy = &accesscontrol.Policy{}
 	}
+	g.explainer, _ = inspect.Of(g.Env) // Open reports the same errors
+	g.Inspector, g.Recorder = g.explainer, s.recorder.With(g.explainer.Recording(s.history))
 	g.certificate, err = s.readCertificate(cfg.HTTP.TLS)
 	failed(err)
 	g.routes, err = g.Open()

@@ -50,10 +50,8 @@ func (s *Server) watch(ctx context.Context, hangups <-chan os.Signal) {
 		case <-ctx.Done():
 			return
 		case <-hangups:
-			for _, sink := range s.sinks {
-				if err := sink.Reopen(); err != nil {
-					s.log.Error().Err(err).Msg("cannot reopen a log file")
-				}
+			if err := s.logs.Reopen(); err != nil {
+				s.log.Error().Err(err).Msg("cannot reopen a log file")
 			}
 			s.reload()
 		case <-ticker.C:

@@ -6,7 +6,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	stdlog "log"
 	"net"
 	"net/http"
@@ -20,10 +19,10 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/claimgate/claimgate/internal/audit"
-	"github.com/claimgate/claimgate/internal/audit/logging"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/config/textfile"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/state/history"
 	"github.com/claimgate/claimgate/internal/state/store"
 )
 
@@ -46,9 +45,10 @@ type Server struct {
 
 	// These last as long as the process.
 	log      zerolog.Logger
-	sinks    []*logging.Sink
+	logs     *audit.Logs
 	metrics  *metrics
 	recorder *audit.Recorder
+	history  *history.History
 	store    *store.Store
 	storeURL string
 	process  *door.Process
@@ -98,6 +98,7 @@ func New(ctx context.Context, loader door.Loader) (_ *Server, err error) {
 	if err := s.prepareStore(ctx, cfg); err != nil {
 		return nil, err
 	}
+	s.history = history.New(s.store, s.log, s.metrics.registry)
 	g, err := s.build(cfg, nil)
 	if err != nil {
 		return nil, err
@@ -106,23 +107,12 @@ func New(ctx context.Context, loader door.Loader) (_ *Server, err error) {
 	return s, nil
 }
 
-func (s *Server) openLogs(cfg config.Log) error {
-	output, err := logging.Open(cfg.Output, true)
-	if err != nil {
-		return fmt.Errorf("log.output: %w", err)
+func (s *Server) openLogs(cfg config.Log) (err error) {
+	if s.logs, err = audit.OpenLogs(cfg.Output, cfg.Audit, s.metrics.registry); err != nil {
+		return err
 	}
-	s.sinks = append(s.sinks, output)
-	s.log = zerolog.New(output).With().Timestamp().Logger()
-	var trail io.Writer
-	if cfg.Audit != "" {
-		// Not batched: the line is with the operating system before the caller has its answer.
-		sink, err := logging.Open(cfg.Audit, false)
-		if err != nil {
-			return fmt.Errorf("log.audit: %w", err)
-		}
-		s.sinks, trail = append(s.sinks, sink), sink
-	}
-	s.recorder = audit.NewRecorder(s.log, trail, s.metrics.registry)
+	s.log = s.logs.Log
+	s.recorder = audit.NewRecorder(s.log, s.logs.Trail, s.metrics.registry)
 	return nil
 }
 
@@ -167,6 +157,7 @@ func (s *Server) activate(g *generation) {
 	level, _ := zerolog.ParseLevel(string(g.Config.Log.Level)) // checked at load
 	zerolog.SetGlobalLevel(level)
 	s.metrics.follow(g.Tokens)
+	s.history.Configure(g.Config.HistorySettings())
 	if previous := s.current.Swap(g); previous != nil {
 		previous.Tokens.Close()
 	}
@@ -269,12 +260,11 @@ func (s *Server) Close() {
 	if s.process != nil {
 		s.process.Close()
 	}
+	s.history.Close()
 	if s.store != nil {
 		_ = s.store.Close() // every write was committed when it was acknowledged
 	}
-	for _, sink := range s.sinks {
-		_ = sink.Close() // there is no log left to tell
-	}
+	s.logs.Close()
 }
 
 // httpErrors takes what net/http logs: failed handshakes, and panics of handlers.

@@ -68,7 +68,7 @@ type Skipped struct {
 func Run(ctx context.Context, e *inspect.Explainer, records iter.Seq2[audit.Line, error]) (Report, error) {
 	var report Report
 	allowed, refused := groups{}, groups{}
-	skipped, used := map[inspect.Obstacle]int64{}, map[string]bool{}
+	skipped, used, tied := map[inspect.Obstacle]int64{}, map[string]bool{}, map[string]bool{}
 	rules := e.Rules()
 	for _, rule := range rules {
 		used[rule] = false
@@ -98,13 +98,19 @@ func Run(ctx context.Context, e *inspect.Explainer, records iter.Seq2[audit.Line
 		}
 		if v.Allowed {
 			markUsed(used, v.Rule)
+			for _, path := range e.Tied(line, v) {
+				tied[path] = true
+			}
 		}
 	}
 	if report.Partial = errors.Is(ctx.Err(), context.DeadlineExceeded); !report.Partial && ctx.Err() != nil {
 		return Report{}, ctx.Err()
 	}
 	report.NewlyAllowed, report.NewlyRefused = allowed.sorted(), refused.sorted()
-	report.Unused = append([]string{}, slices.DeleteFunc(rules, func(rule string) bool { return used[rule] })...)
+	report.Unused = append([]string{}, slices.DeleteFunc(rules, func(rule string) bool {
+		// A verdict does not say which rule of a tied pattern took part, so any may have.
+		return used[rule] || tied[rule[:max(strings.LastIndex(rule, `"].`), 0)]+`"]`]
+	})...)
 	report.Skipped = []Skipped{}
 	for _, obstacle := range slices.Sorted(maps.Keys(skipped)) {
 		report.Skipped = append(report.Skipped, Skipped{string(obstacle), skipped[obstacle]})
