@@ -1,0 +1,175 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/distribution/distribution/v3/registry/storage/driver"
+	"github.com/distribution/distribution/v3/registry/storage/driver/filesystem"
+	"github.com/maypok86/otter/v2"
+	"github.com/opencontainers/go-digest"
+)
+
+const (
+	// maxDiskCalls bounds the threads that wait for the disk.
+	maxDiskCalls = 100
+	// maxHashStates is how many uploads have their running hash remembered.
+	maxHashStates = 4096
+)
+
+// Disk is a volume in a directory.
+type Disk struct {
+	driver.StorageDriver
+	root     string
+	listings *listings
+	// hashStates keeps the running hash of each upload in memory, which spares a small blob
+	// two fifths of its syncs. Where it finds none, distribution hashes the stored bytes.
+	hashStates *otter.Cache[string, hashState]
+}
+
+type hashState struct {
+	path    string
+	content []byte
+}
+
+// NewDisk returns the volume in root, which need not exist yet.
+func NewDisk(root string) *Disk {
+	return &Disk{
+		StorageDriver: filesystem.New(filesystem.DriverParameters{RootDirectory: root, MaxThreads: maxDiskCalls}),
+		root:          filepath.Clean(root),
+		listings:      newListings(),
+		hashStates:    otter.Must(&otter.Options[string, hashState]{MaximumSize: maxHashStates}),
+	}
+}
+
+func isHashState(file string) bool {
+	_, upload, _ := strings.Cut(file, "/_uploads/")
+	return strings.Contains(upload, "/hashstates/")
+}
+
+// PutContent implements [driver.StorageDriver].
+func (d *Disk) PutContent(ctx context.Context, file string, content []byte) error {
+	if isHashState(file) {
+		d.hashStates.Set(path.Dir(file), hashState{file, content})
+		return nil
+	}
+	err := d.StorageDriver.PutContent(ctx, file, content)
+	if err == nil {
+		d.listings.add(file)
+	}
+	return err
+}
+
+// GetContent implements [driver.StorageDriver].
+func (d *Disk) GetContent(ctx context.Context, file string) ([]byte, error) {
+	if state, ok := d.hashStates.GetIfPresent(path.Dir(file)); ok && state.path == file {
+		return state.content, nil
+	}
+	return d.StorageDriver.GetContent(ctx, file)
+}
+
+// List implements [driver.StorageDriver].
+func (d *Disk) List(ctx context.Context, dir string) ([]string, error) {
+	if state, ok := d.hashStates.GetIfPresent(dir); ok {
+		return []string{state.path}, nil
+	}
+	return d.StorageDriver.List(ctx, dir)
+}
+
+// Link implements [Volume]. Every pull reads links, so it makes three system calls where [os.ReadFile] makes ten.
+func (d *Disk) Link(_ context.Context, file string) (digest.Digest, error) {
+	var content [160]byte // more than the longest digest
+	for {
+		n, err := readOnce(d.root+file, content[:])
+		if errors.Is(err, syscall.EINTR) {
+			continue
+		}
+		if err != nil {
+			return "", asDriverError(file, &fs.PathError{Op: "read", Path: file, Err: err})
+		}
+		return parseLink(file, content[:n])
+	}
+}
+
+func readOnce(name string, buffer []byte) (int, error) {
+	fd, err := syscall.Open(name, syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, err
+	}
+	defer syscall.Close(fd) //nolint:errcheck // it was only read
+	return syscall.Read(fd, buffer)
+}
+
+// Files implements [Volume]. It follows symbolic links, and fails at one that leads nowhere: its disk may only be unmounted.
+func (d *Disk) Files(ctx context.Context, dir string, visit func(File) error) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	info, err := os.Lstat(d.root + dir)
+	if err != nil {
+		return IgnoreAbsent(asDriverError(dir, err))
+	}
+	if info.Mode()&fs.ModeSymlink != 0 {
+		if info, err = os.Stat(d.root + dir); err != nil {
+			return err
+		}
+	}
+	if !info.IsDir() {
+		return visit(File{dir, info.Size(), info.ModTime()})
+	}
+	names, err := d.readNames(dir)
+	if err != nil {
+		return err
+	}
+	if len(names) == 0 {
+		return visit(File{Path: dir + "/", Modified: info.ModTime()})
+	}
+	for _, name := range names {
+		if err := d.Files(ctx, dir+"/"+name, visit); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Prune removes dir and the directories above it, as far as they are empty.
+func (d *Disk) Prune(dir string) {
+	for strings.HasPrefix(dir, Root+"/") {
+		if err := syscall.Rmdir(d.root + dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return
+		}
+		dir = path.Dir(dir)
+	}
+}
+
+// Attend implements [Volume]. On a disk, the time of the upload's data shows its activity.
+func (d *Disk) Attend(context.Context, Upload, time.Duration) (done func()) { return func() {} }
+
+// Uploads implements [Volume].
+func (d *Disk) Uploads(ctx context.Context) (map[Upload]time.Time, error) {
+	active := map[Upload]time.Time{}
+	err := d.eachRepository(ctx, "", nil, "_uploads", func(repository Repository) error {
+		dir := Upload{Repository: repository}.Dir()
+		return d.Files(ctx, path.Clean(dir), func(f File) error {
+			id, _, _ := strings.Cut(strings.TrimPrefix(f.Path, dir), "/")
+			if upload := (Upload{repository, id}); id != "" && f.Modified.After(active[upload]) {
+				active[upload] = f.Modified
+			}
+			return nil
+		})
+	})
+	return active, err
+}
+
+// Discard implements [Volume].
+func (d *Disk) Discard(ctx context.Context, upload Upload) error {
+	d.hashStates.Invalidate(upload.Dir() + "/hashstates/" + string(digest.Canonical))
+	return IgnoreAbsent(d.Delete(ctx, upload.Dir()))
+}

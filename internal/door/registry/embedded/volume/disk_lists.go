@@ -1,0 +1,174 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+	"github.com/opencontainers/go-digest"
+)
+
+const (
+	// A directory of more than largeListing names is remembered for listingLife, within listingBytes in all.
+	largeListing = 256
+	listingLife  = 30 * time.Second
+	listingBytes = 32 << 20
+)
+
+// listings remembers the sorted names of large directories, since a directory
+// cannot be read from the middle and each page would have to read it whole.
+// Only a list that is being continued uses them, and it checks that each name
+// still exists. What this process writes is added at once.
+type listings struct {
+	names *otter.Cache[string, []string]
+}
+
+func newListings() *listings {
+	return &listings{otter.Must(&otter.Options[string, []string]{
+		MaximumWeight:    listingBytes,
+		ExpiryCalculator: otter.ExpiryCreating[string, []string](listingLife),
+		Weigher: func(_ string, names []string) uint32 {
+			size := 0
+			for _, name := range names {
+				size += 24 + len(name)
+			}
+			return uint32(min(size, listingBytes+1))
+		},
+	})}
+}
+
+// add notes a new file in the listings of the directories above it.
+func (l *listings) add(file string) {
+	for ; strings.HasPrefix(file, RepositoriesDir+"/"); file = path.Dir(file) {
+		dir, name := path.Dir(file), path.Base(file)
+		l.names.ComputeIfPresent(dir, func(names []string) ([]string, otter.ComputeOp) {
+			i, found := slices.BinarySearch(names, name)
+			if found {
+				return nil, otter.CancelOp
+			}
+			return slices.Concat(names[:i], []string{name}, names[i:]), otter.WriteOp // readers hold the old slice
+		})
+	}
+}
+
+// readNames returns the sorted names in dir, and none if it is absent.
+func (d *Disk) readNames(dir string) ([]string, error) {
+	handle, err := os.Open(d.root + dir)
+	if err != nil {
+		return nil, IgnoreAbsent(asDriverError(dir, err))
+	}
+	defer handle.Close()
+	names, err := handle.Readdirnames(0)
+	slices.Sort(names)
+	return names, IgnoreAbsent(asDriverError(dir, err))
+}
+
+// namesFrom returns the sorted names in dir from first on. With no first, it always reads the directory.
+func (d *Disk) namesFrom(dir, first string) ([]string, error) {
+	names, remembered := d.listings.names.GetIfPresent(dir)
+	if first == "" || !remembered {
+		var err error
+		if names, err = d.readNames(dir); err != nil {
+			return nil, err
+		}
+		if remembered {
+			d.listings.names.Invalidate(dir) // so that its life starts anew
+		}
+		if len(names) > largeListing {
+			d.listings.names.Set(dir, names)
+		}
+	}
+	i, _ := slices.BinarySearch(names, first)
+	return names[i:], nil
+}
+
+// Tags implements [Volume].
+func (d *Disk) Tags(ctx context.Context, repository Repository, last string, limit int) ([]string, error) {
+	names, err := d.namesFrom(repository.tagsDir(), last)
+	if err != nil {
+		return nil, err
+	}
+	tags := []string{}
+	for _, tag := range names {
+		if len(tags) == limit || ctx.Err() != nil {
+			break
+		}
+		_, err := os.Stat(d.root + repository.Tag(tag))
+		if err = asDriverError(tag, err); IgnoreAbsent(err) != nil {
+			return nil, err
+		}
+		if err == nil && tag != last {
+			tags = append(tags, tag)
+		}
+	}
+	return tags, ctx.Err()
+}
+
+// TagsOf implements [Volume].
+func (d *Disk) TagsOf(ctx context.Context, repository Repository, manifest digest.Digest) ([]string, error) {
+	tags, err := d.readNames(repository.tagsDir())
+	if err != nil {
+		return nil, err
+	}
+	return pointingTo(ctx, d, repository, tags, manifest)
+}
+
+// Repositories implements [Volume].
+func (d *Disk) Repositories(ctx context.Context, last string, limit int) ([]string, error) {
+	var after []string
+	if last != "" {
+		after = strings.Split(last, "/")
+	}
+	names := []string{}
+	err := d.eachRepository(ctx, "", after, "_manifests", func(repository Repository) error {
+		if len(names) == limit {
+			return fs.SkipAll
+		}
+		names = append(names, string(repository))
+		return nil
+	})
+	if err != nil && !errors.Is(err, fs.SkipAll) {
+		return nil, err
+	}
+	return names, nil
+}
+
+// eachRepository visits the repositories below parent that have the directory
+// part, and whose further elements come later than after.
+func (d *Disk) eachRepository(ctx context.Context, parent Repository, after []string, part string, visit func(Repository) error) error {
+	first := ""
+	if len(after) > 0 {
+		first = after[0]
+	}
+	names, err := d.namesFrom(path.Clean(parent.Dir()), first)
+	if err != nil {
+		return err
+	}
+	for _, name := range names {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if strings.HasPrefix(name, "_") {
+			continue
+		}
+		child := Repository(path.Join(string(parent), name))
+		var childAfter []string
+		if name == first {
+			childAfter = after[1:]
+		} else if _, err := os.Stat(d.root + child.Dir() + "/" + part); err == nil {
+			if err := visit(child); err != nil {
+				return err
+			}
+		}
+		if err := d.eachRepository(ctx, child, childAfter, part, visit); err != nil {
+			return err
+		}
+	}
+	return nil
+}

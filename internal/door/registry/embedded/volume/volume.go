@@ -1,0 +1,155 @@
+// Package volume is where the embedded registry keeps its content: a directory
+// or a bucket, in distribution's layout and through distribution's drivers. It
+// adds what those lack: lists in pages, the age of uploads, and a lock between
+// pushes and garbage collection.
+package volume
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"net/http"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/aws/aws-sdk-go/aws/awserr"
+	"github.com/distribution/distribution/v3/registry/storage/driver"
+	"github.com/opencontainers/go-digest"
+	"golang.org/x/sync/errgroup"
+)
+
+// Parallel is how many small files are read or removed at once.
+const Parallel = 16
+
+// Volume is a [Disk] or a [Bucket]. It is safe for concurrent use.
+type Volume interface {
+	driver.StorageDriver
+
+	// Link returns the digest that a link file holds now.
+	Link(ctx context.Context, path string) (digest.Digest, error)
+	// Files visits all that lies below dir, which may be absent or change meanwhile.
+	// The paths that share a prefix come together.
+	Files(ctx context.Context, dir string, visit func(File) error) error
+
+	// Tags returns up to limit tags after last, in lexical order. A tag whose write never finished is left out.
+	Tags(ctx context.Context, repository Repository, last string, limit int) ([]string, error)
+	// TagsOf returns the tags that point to manifest now, in lexical order.
+	TagsOf(ctx context.Context, repository Repository, manifest digest.Digest) ([]string, error)
+	// Repositories returns up to limit names after last, in distribution's order.
+	Repositories(ctx context.Context, last string, limit int) ([]string, error)
+
+	// Attend shows other processes that upload is active, every interval until done is called.
+	Attend(ctx context.Context, upload Upload, interval time.Duration) (done func())
+	// Uploads returns when each upload was last active.
+	Uploads(ctx context.Context) (map[Upload]time.Time, error)
+	// Discard frees all that is left of upload.
+	Discard(ctx context.Context, upload Upload) error
+
+	// Lock takes the volume for role without waiting, or returns [ErrBusy].
+	Lock(ctx context.Context, role Role) (Lock, error)
+}
+
+// File is a stored file, or an empty directory if its path ends in a slash.
+type File struct {
+	Path     string
+	Size     int64
+	Modified time.Time
+}
+
+// Absent reports whether err says that a path does not exist.
+func Absent(err error) bool {
+	_, absent := errors.AsType[driver.PathNotFoundError](err)
+	return absent
+}
+
+// IgnoreAbsent returns err, unless it says that a path does not exist.
+func IgnoreAbsent(err error) error {
+	if Absent(err) {
+		return nil
+	}
+	return err
+}
+
+// Full reports whether err says that there is no room left.
+func Full(err error) bool {
+	if wrapped, ok := errors.AsType[driver.Error](err); ok { // it has no Unwrap
+		return Full(wrapped.Detail)
+	}
+	if failure, ok := errors.AsType[awserr.RequestFailure](err); ok {
+		return failure.StatusCode() == http.StatusInsufficientStorage || failure.Code() == "QuotaExceeded"
+	}
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG)
+}
+
+// asDriverError gives a missing file the error that the drivers use for it.
+func asDriverError(path string, err error) error {
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+		return driver.PathNotFoundError{Path: path}
+	}
+	return err
+}
+
+// every calls f at each interval until stop is called, which waits for it.
+func every(interval time.Duration, f func()) (stop func()) {
+	stopping, stopped := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(stopped)
+		ticker := time.NewTicker(interval)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ticker.C:
+				f()
+			case <-stopping:
+				return
+			}
+		}
+	}()
+	return func() {
+		close(stopping)
+		<-stopped
+	}
+}
+
+// Each calls f for every index below n, [Parallel] at a time, until one call fails.
+func Each(ctx context.Context, n int, f func(ctx context.Context, i int) error) error {
+	group, ctx := errgroup.WithContext(ctx)
+	var next atomic.Int64
+	for range min(n, Parallel) {
+		group.Go(func() error {
+			for i := int(next.Add(1) - 1); i < n; i = int(next.Add(1) - 1) {
+				if err := ctx.Err(); err != nil {
+					return err
+				}
+				if err := f(ctx, i); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	return group.Wait()
+}
+
+// pointingTo returns those of tags that point to manifest, sorted.
+func pointingTo(ctx context.Context, v Volume, repository Repository, tags []string, manifest digest.Digest) ([]string, error) {
+	var mu sync.Mutex
+	var found []string
+	err := Each(ctx, len(tags), func(ctx context.Context, i int) error {
+		target, err := v.Link(ctx, repository.Tag(tags[i]))
+		if err == nil && target == manifest {
+			mu.Lock()
+			defer mu.Unlock()
+			found = append(found, tags[i])
+		}
+		return IgnoreAbsent(err)
+	})
+	if err != nil {
+		return nil, err
+	}
+	slices.Sort(found)
+	return found, nil
+}
