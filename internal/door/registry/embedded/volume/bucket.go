@@ -149,12 +149,19 @@ func activeFile(upload Upload) string {
 }
 
 // Attend implements [Volume].
-func (b *Bucket) Attend(ctx context.Context, upload Upload, interval time.Duration) (done func()) {
+func (b *Bucket) Attend(ctx context.Context, upload Upload, interval time.Duration) (done func(completed bool)) {
 	touch := func() {
 		_ = b.PutContent(ctx, activeFile(upload), []byte(upload.ID)) // if the bucket is failing, so is the upload
 	}
 	touch()
-	return every(interval, touch)
+	started, stop := time.Now(), every(interval, touch)
+	return func(completed bool) {
+		if stop(); completed {
+			_ = b.Delete(ctx, activeFile(upload)) // otherwise it expires
+		} else if time.Since(started) > time.Second {
+			touch()
+		}
+	}
 }
 
 // Uploads implements [Volume].

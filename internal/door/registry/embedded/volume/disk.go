@@ -57,7 +57,9 @@ func isHashState(file string) bool {
 // PutContent implements [driver.StorageDriver].
 func (d *Disk) PutContent(ctx context.Context, file string, content []byte) error {
 	if isHashState(file) {
-		d.hashStates.Set(path.Dir(file), hashState{file, content})
+		if path.Base(file) != "0" { // a request that wrote nothing has hashed nothing
+			d.hashStates.Set(path.Dir(file), hashState{file, content})
+		}
 		return nil
 	}
 	err := d.StorageDriver.PutContent(ctx, file, content)
@@ -150,7 +152,7 @@ func (d *Disk) Prune(dir string) {
 }
 
 // Attend implements [Volume]. On a disk, the time of the upload's data shows its activity.
-func (d *Disk) Attend(context.Context, Upload, time.Duration) (done func()) { return func() {} }
+func (d *Disk) Attend(context.Context, Upload, time.Duration) (done func(completed bool)) { return func(bool) {} }
 
 // Uploads implements [Volume].
 func (d *Disk) Uploads(ctx context.Context) (map[Upload]time.Time, error) {

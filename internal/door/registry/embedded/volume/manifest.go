@@ -15,6 +15,9 @@ import (
 // MaxManifestBytes is the size of the largest manifest.
 const MaxManifestBytes = 4 << 20
 
+// ErrNotManifest says that content is not a JSON object.
+var ErrNotManifest = errors.New("not a manifest")
+
 // Manifest is an image manifest or an index, OCI's or Docker's, with the fields that distribution's types leave out.
 type Manifest struct {
 	MediaType    string            `json:"mediaType"`
@@ -32,7 +35,7 @@ func ParseManifest(content []byte) (*Manifest, error) {
 	m := &Manifest{}
 	err := json.Unmarshal(content, m)
 	if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); err != nil && (!ok || mistyped.Field == "") {
-		return nil, fmt.Errorf("not a manifest: %w", err)
+		return nil, fmt.Errorf("%w: %w", ErrNotManifest, err)
 	}
 	if m.Manifests != nil {
 		m.MediaType = cmp.Or(m.MediaType, v1.MediaTypeImageIndex)

@@ -42,7 +42,8 @@ type Volume interface {
 	Repositories(ctx context.Context, last string, limit int) ([]string, error)
 
 	// Attend shows other processes that upload is active, every interval until done is called.
-	Attend(ctx context.Context, upload Upload, interval time.Duration) (done func())
+	// completed says that the upload has become a blob.
+	Attend(ctx context.Context, upload Upload, interval time.Duration) (done func(completed bool))
 	// Uploads returns when each upload was last active.
 	Uploads(ctx context.Context) (map[Upload]time.Time, error)
 	// Discard frees all that is left of upload.
