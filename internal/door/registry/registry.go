@@ -34,7 +34,11 @@ func (d *Door) ZotKeys() config.ZotKeys { return embedded.ZotKeys() }
 func (d *Door) hasRegistry() bool { return d.Storage != nil || d.Registry.Backend != nil }
 
 // Defaults implements [door.Door].
-func (d *Door) Defaults(*door.Config) {}
+func (d *Door) Defaults(*door.Config) {
+	if d.Storage != nil {
+		d.Storage.SetDefaults()
+	}
+}
 
 // Describe implements [door.Door].
 func (d *Door) Describe(*door.Config) door.Spec {
@@ -48,7 +52,7 @@ func (d *Door) Describe(*door.Config) door.Spec {
 // Check implements [door.Door].
 func (d *Door) Check(cfg *door.Config, check *config.Checker) {
 	if d.Storage != nil {
-		check.Required("storage.rootDirectory", d.Storage.RootDirectory)
+		d.Storage.Check(check)
 		check.Need(d.Registry.Backend == nil, "registry.backend", "set this or storage, not both")
 	}
 	d.Registry.Backend.Check(check, "registry.backend")
@@ -99,13 +103,13 @@ func (d *Door) open(env *door.Env) (http.Handler, error) {
 	switch {
 	case d.Registry.Backend != nil:
 		return Proxy(*d.Registry.Backend, env)
-	case d.Storage == nil || d.Storage.RootDirectory == "":
+	case d.Storage == nil:
 		return http.HandlerFunc(serveNothing), nil
 	case env.Process == nil:
-		return nil, embedded.CheckStorage(d.Storage.RootDirectory)
+		return nil, d.Storage.CheckDirectory()
 	}
 	return door.Lasting(env, "storage", func(ctx context.Context) (http.Handler, error) {
-		return embedded.Start(ctx, d.Storage.RootDirectory, env.Recorder.Log())
+		return embedded.Open(ctx, *d.Storage, env.Recorder.Log())
 	})
 }
 

@@ -1,102 +1,124 @@
-// Package embedded is the registry inside claimgate: CNCF distribution, with no access control of its own.
+// Package embedded is the registry that claimgate runs itself. CNCF
+// distribution's storage engine and drivers keep the content; this package
+// serves the OCI distribution API from them, with no access control of its own.
 package embedded
 
 import (
 	"context"
-	"crypto/rand"
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
-	"path/filepath"
-	"strings"
+	"sync"
+	"time"
 
-	"github.com/distribution/distribution/v3/configuration"
-	"github.com/distribution/distribution/v3/registry/handlers"
-	_ "github.com/distribution/distribution/v3/registry/storage/driver/filesystem" // the only driver
+	"github.com/distribution/distribution/v3"
+	"github.com/distribution/distribution/v3/registry/storage"
+	"github.com/distribution/distribution/v3/registry/storage/driver"
 	"github.com/rs/zerolog"
 	"github.com/sirupsen/logrus"
+	"golang.org/x/sync/singleflight"
 
-	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/internal/door/registry/embedded/volume"
 )
 
-// Config is the storage section.
-type Config struct {
-	RootDirectory string `json:"rootDirectory,omitempty"`
+// Registry is an [http.Handler] for /v2/. Writes and deletes that could touch
+// the same tag or manifest must take turns before they reach it.
+type Registry struct {
+	volume volume.Volume
+	log    *zerolog.Logger
+	// shared is set for a bucket, and redirect if blobs are to be fetched from there.
+	shared, redirect bool
+	uploadTimeout    time.Duration
+
+	contents *contentCache
+	pushes   *pushLock
+	uploads  uploadTurns
+	scans    singleflight.Group
+
+	// lifetime ends with Close, and with it the work in the background.
+	lifetime   context.Context
+	stop       context.CancelFunc
+	background sync.WaitGroup
 }
 
-// ZotKeys lists the keys of zot's storage section that claimgate lacks.
-func ZotKeys() config.ZotKeys {
-	return config.ZotKeys{Ignored: strings.Fields(`storage.gc storage.dedupe storage.gcdelay storage.gcinterval storage.gcmaxschedulerdelay
-		storage.commit storage.retention storage.remotecache storage.cachedriver storage.storagedriver storage.subpaths storage.maxrepos storage.redirectbloburl`)}
-}
-
-// CheckStorage refuses a directory that holds zot's layout, which distribution
-// would treat as empty and write beside. It changes nothing.
-func CheckStorage(root string) error {
-	ours := filepath.Join("docker", "registry", "v2")
-	// os.DirFS follows root if it is a link, which filepath.WalkDir would not.
-	err := fs.WalkDir(os.DirFS(root), ".", func(path string, entry fs.DirEntry, err error) error {
-		switch {
-		case err != nil && path == "." && !errors.Is(err, fs.ErrNotExist):
-			return fmt.Errorf("%s: %w", root, err)
-		case err != nil || filepath.FromSlash(path) == ours:
-			return fs.SkipDir
-		case entry.Name() == "oci-layout" || path == "cache.db" || path == "meta.db":
-			return fmt.Errorf("%s holds zot's layout (%s), which the embedded registry cannot read; nothing was changed. "+
-				"Choose an empty directory and copy the images over, or keep zot and set registry.backend", root, path)
-		}
-		return nil
-	})
+// Open starts the registry on the storage of cfg, which must have passed [Config.Check].
+func Open(ctx context.Context, cfg Config, log *zerolog.Logger) (*Registry, error) {
+	v, err := cfg.Volume(ctx)
 	if err != nil {
-		return fmt.Errorf("storage.rootDirectory: %w", err)
+		return nil, err
 	}
-	return nil
-}
-
-// Start starts CNCF distribution on the directory root, with no access control of its own.
-// root must have passed [CheckStorage].
-func Start(ctx context.Context, root string, log *zerolog.Logger) (app *handlers.App, err error) {
-	if err := os.MkdirAll(root, 0o750); err != nil {
-		return nil, fmt.Errorf("storage.rootDirectory: %w", err)
+	if !cfg.Shared() {
+		if err := os.MkdirAll(cfg.RootDirectory, 0o750); err != nil {
+			return nil, fmt.Errorf("storage.rootDirectory: %w", err)
+		}
 	}
-	// distribution logs through logrus's global logger.
+	// distribution logs through logrus's global logger, and returns the same errors to us.
 	logrus.SetOutput(io.Discard)
-	logrus.SetLevel(logrus.ErrorLevel)
-	logrus.StandardLogger().ReplaceHooks(logrus.LevelHooks{logrus.ErrorLevel: {logBridge{log}}})
+	logrus.SetLevel(logrus.PanicLevel)
 
-	cfg := &configuration.Configuration{Storage: configuration.Storage{
-		"filesystem": {"rootdirectory": root},
-		"delete":     {"enabled": true},
-	}}
-	cfg.HTTP.Secret = rand.Text()
-	cfg.HTTP.RelativeURLs = true // so that no header of the caller's shapes a Location
-	cfg.Catalog.MaxEntries = 1000
-	cfg.Tags.MaxTags = 1000
-	defer func() {
-		if failure := recover(); failure != nil { // its way to report a bad start
-			err = fmt.Errorf("storage: the embedded registry did not start: %v", failure)
-		}
-	}()
-	return handlers.NewApp(ctx, cfg), nil
+	timeout := time.Duration(*cfg.UploadTimeout)
+	g := &Registry{
+		volume: v, log: log, shared: cfg.Shared(), redirect: cfg.RedirectBlobURL && cfg.Shared(), uploadTimeout: timeout,
+		contents: newContentCache(), pushes: newPushLock(v, timeout),
+	}
+	g.lifetime, g.stop = context.WithCancel(context.WithoutCancel(ctx))
+	g.background.Go(g.keepHouse)
+	return g, nil
 }
 
-type logBridge struct{ log *zerolog.Logger }
-
-func (logBridge) Levels() []logrus.Level { return []logrus.Level{logrus.ErrorLevel} }
-
-func (b logBridge) Fire(entry *logrus.Entry) error {
-	level := zerolog.ErrorLevel
-	if status, ok := entry.Data["http.response.status"].(int); ok && status < 500 {
-		level = zerolog.DebugLevel // every push asks for blobs that are not there yet
-	}
-	line := b.log.WithLevel(level).Str("component", "storage")
-	for _, field := range []string{"vars.name", "err.code", "err.detail"} {
-		if value, ok := entry.Data[field]; ok {
-			line.Str(field, fmt.Sprintf("%.500v", value))
-		}
-	}
-	line.Msg(entry.Message)
+// Close ends the work in the background, and lets garbage collection run.
+func (g *Registry) Close() error {
+	g.stop()
+	g.background.Wait()
+	g.pushes.close()
 	return nil
 }
+
+// TagsOf returns the tags that a delete of the manifest would remove now, sorted.
+func (g *Registry) TagsOf(ctx context.Context, repository, manifest string) ([]string, error) {
+	d, ok := volume.ParseDigest(manifest)
+	if !ok || !accesscontrol.ValidRepository(repository) {
+		return nil, nil
+	}
+	return g.volume.TagsOf(ctx, volume.Repository(repository), d)
+}
+
+// engine returns distribution's view of a repository, through files.
+func (g *Registry) engine(ctx context.Context, files driver.StorageDriver, repository volume.Repository) (distribution.Repository, error) {
+	options := []storage.RegistryOption{storage.EnableDelete, storage.EnableValidateImageIndexImagesExist}
+	if g.shared {
+		// A hash that one replica saved says nothing of the bytes that another has stored since.
+		options = append(options, storage.DisableDigestResumption)
+	}
+	namespace, err := storage.NewRegistry(ctx, files, options...)
+	if err != nil {
+		return nil, err
+	}
+	return namespace.Repository(ctx, named(repository))
+}
+
+// named is a repository name that has been checked already.
+type named string
+
+func (n named) Name() string   { return string(n) }
+func (n named) String() string { return string(n) }
+
+// keepHouse frees abandoned uploads, and gives up the push lock when pushes have ended.
+func (g *Registry) keepHouse() {
+	ticker := time.NewTicker(g.houseInterval())
+	defer ticker.Stop()
+	for {
+		g.pushes.releaseIfQuiet()
+		if err := g.expireUploads(g.lifetime); err != nil && g.lifetime.Err() == nil {
+			g.log.Warn().Str("component", "storage").Err(err).Msg("abandoned uploads could not be freed")
+		}
+		select {
+		case <-ticker.C:
+		case <-g.lifetime.Done():
+			return
+		}
+	}
+}
+
+func (g *Registry) houseInterval() time.Duration { return min(g.uploadTimeout/4, 5*time.Minute) }

@@ -152,7 +152,9 @@ func (d *Disk) Prune(dir string) {
 }
 
 // Attend implements [Volume]. On a disk, the time of the upload's data shows its activity.
-func (d *Disk) Attend(context.Context, Upload, time.Duration) (done func(completed bool)) { return func(bool) {} }
+func (d *Disk) Attend(context.Context, Upload, time.Duration) (done func(completed bool)) {
+	return func(bool) {}
+}
 
 // Uploads implements [Volume].
 func (d *Disk) Uploads(ctx context.Context) (map[Upload]time.Time, error) {

@@ -1,0 +1,226 @@
+package embedded
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"net/url"
+	"path"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/claimgate/claimgate/internal/door/registry/embedded/volume"
+)
+
+// maxReferrersBytes keeps a page, with its envelope, within what clients take for a manifest.
+const maxReferrersBytes = volume.MaxManifestBytes - 4<<10
+
+type referrersPage struct {
+	SchemaVersion int               `json:"schemaVersion"`
+	MediaType     string            `json:"mediaType"`
+	Manifests     []json.RawMessage `json:"manifests"`
+}
+
+func (c *call) listReferrers(ctx context.Context, text string) error {
+	subject, err := parseDigest(text)
+	if err != nil {
+		return err
+	}
+	query := c.r.URL.Query()
+	size, err := pageSize(query, maxPage)
+	if err != nil {
+		return err
+	}
+	candidates, err := c.candidates(ctx, subject)
+	if err != nil {
+		return err
+	}
+	candidates = slices.DeleteFunc(candidates, func(d digest.Digest) bool { return d.String() <= query.Get("last") })
+	// A media type has no spaces, so one stands for a plus that was not escaped.
+	artifactType := strings.ReplaceAll(query.Get("artifactType"), " ", "+")
+	page, last, err := c.fillPage(ctx, subject, artifactType, candidates, size)
+	if err != nil {
+		return err
+	}
+	next := url.Values{"last": {last.String()}}
+	if query.Has("n") {
+		next.Set("n", query.Get("n"))
+	}
+	if artifactType != "" {
+		next.Set("artifactType", artifactType)
+		c.w.Header().Set("OCI-Filters-Applied", "artifactType")
+	}
+	if last != "" {
+		c.linkNext(next)
+	}
+	c.sendJSON(v1.MediaTypeImageIndex, referrersPage{2, v1.MediaTypeImageIndex, page})
+	return nil
+}
+
+// fillPage describes the first candidates that are referrers of the wanted kind. last is empty if there are no more.
+func (c *call) fillPage(ctx context.Context, subject digest.Digest, artifactType string, candidates []digest.Digest, size int) (
+	page []json.RawMessage, last digest.Digest, err error,
+) {
+	page, bytes := []json.RawMessage{}, 0
+	for batch := range slices.Chunk(candidates, volume.Parallel) {
+		found := make([]*v1.Descriptor, len(batch))
+		err := volume.Each(ctx, len(batch), func(ctx context.Context, i int) (err error) {
+			found[i], err = c.describeReferrer(ctx, subject, batch[i])
+			return volume.IgnoreAbsent(err) // deleted, or its push has not ended
+		})
+		if err != nil {
+			return nil, "", err
+		}
+		for _, descriptor := range found {
+			if descriptor == nil || artifactType != "" && descriptor.ArtifactType != artifactType {
+				continue
+			}
+			encoded, err := json.Marshal(descriptor)
+			if err != nil {
+				return nil, "", err
+			}
+			if bytes += len(encoded) + 1; len(page) == size || len(page) > 0 && bytes > maxReferrersBytes {
+				return page, last, nil
+			}
+			page, last = append(page, encoded), descriptor.Digest
+		}
+	}
+	return page, "", nil
+}
+
+// describeReferrer returns nil for a manifest that does not name subject.
+func (c *call) describeReferrer(ctx context.Context, subject, d digest.Digest) (*v1.Descriptor, error) {
+	stored, err := c.loadManifest(ctx, d)
+	if err != nil {
+		return nil, err
+	}
+	m, err := volume.ParseManifest(stored.body)
+	if err != nil {
+		return nil, err
+	}
+	if named, _ := m.SubjectDigest(); named != subject {
+		return nil, nil
+	}
+	return &v1.Descriptor{
+		MediaType: m.MediaType, Digest: d, Size: int64(len(stored.body)),
+		ArtifactType: cmp.Or(m.ArtifactType, m.Config.MediaType), Annotations: m.Annotations,
+	}, nil
+}
+
+// candidates returns the sorted digests of all manifests that may refer to subject.
+func (c *call) candidates(ctx context.Context, subject digest.Digest) ([]digest.Digest, error) {
+	earlier, err := c.earlierReferrers(ctx)
+	if err != nil {
+		return nil, err
+	}
+	tagged, err := c.taggedReferrers(ctx, subject)
+	if volume.IgnoreAbsent(err) != nil {
+		return nil, err
+	}
+	found := slices.Concat(earlier[subject], tagged)
+	entries, err := c.volume.List(ctx, c.repository.Referrers(subject))
+	for _, entry := range entries {
+		if d, ok := volume.ParseReferrer(path.Base(entry)); ok {
+			found = append(found, d)
+		}
+	}
+	slices.Sort(found)
+	return slices.Compact(found), volume.IgnoreAbsent(err)
+}
+
+// taggedReferrers reads the index that clients keep under a tag where a registry
+// has no referrers API. It finds what such a registry added after the scan.
+func (c *call) taggedReferrers(ctx context.Context, subject digest.Digest) ([]digest.Digest, error) {
+	d, err := c.volume.Link(ctx, c.repository.Tag(string(subject.Algorithm())+"-"+subject.Encoded()[:64]))
+	if err != nil {
+		return nil, err
+	}
+	stored, err := c.loadManifest(ctx, d)
+	if err != nil {
+		return nil, err
+	}
+	index, err := volume.ParseManifest(stored.body)
+	if err != nil {
+		return nil, err
+	}
+	var found []digest.Digest
+	for _, child := range index.Manifests {
+		if d, ok := volume.ParseDigest(child.Digest.String()); ok {
+			found = append(found, d)
+		}
+	}
+	return found, nil
+}
+
+// bySubject lists manifests under the digests of their subjects.
+type bySubject map[digest.Digest][]digest.Digest
+
+// earlierReferrers scans a repository, once, for the referrers that were stored without an entry in the index.
+func (c *call) earlierReferrers(ctx context.Context) (bySubject, error) {
+	if _, err := c.volume.GetContent(ctx, c.repository.ReferrersComplete()); !volume.Absent(err) {
+		return nil, err
+	}
+	// The scan outlives a caller who gives up, or a large one might never end.
+	g, repository := c.Registry, c.repository
+	select {
+	case scan := <-g.scans.DoChan(string(repository), func() (any, error) { return g.scanReferrers(g.lifetime, repository) }):
+		return scan.Val.(bySubject), scan.Err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (g *Registry) scanReferrers(ctx context.Context, repository volume.Repository) (bySubject, error) {
+	var manifests []digest.Digest
+	err := g.volume.Files(ctx, repository.Revisions(), func(f volume.File) error {
+		if d, file, ok := volume.CutDigest(strings.TrimPrefix(f.Path, repository.Revisions()+"/")); ok && file == "link" {
+			manifests = append(manifests, d)
+		}
+		return nil
+	})
+	if err != nil || len(manifests) == 0 { // asking about a repository must not create it
+		return nil, err
+	}
+	var mu sync.Mutex
+	var unwritten error // on a full or read-only volume, the answer comes from the scan each time
+	found := bySubject{}
+	err = volume.Each(ctx, len(manifests), func(ctx context.Context, i int) error {
+		subject, err := g.subjectOf(ctx, repository, manifests[i])
+		if subject != "" {
+			failure := g.volume.PutContent(ctx, repository.Referrer(subject, manifests[i]), nil)
+			mu.Lock()
+			defer mu.Unlock()
+			found[subject], unwritten = append(found[subject], manifests[i]), cmp.Or(unwritten, failure)
+		}
+		return err
+	})
+	if err == nil && unwritten == nil {
+		unwritten = g.volume.PutContent(ctx, repository.ReferrersComplete(), nil)
+	}
+	if unwritten != nil {
+		g.log.Warn().Str("component", "storage").Str("repository", string(repository)).Err(unwritten).Msg("the index of referrers could not be written")
+	}
+	return found, err
+}
+
+// subjectOf returns "" for a manifest that has no subject, or that could not be served either.
+func (g *Registry) subjectOf(ctx context.Context, repository volume.Repository, d digest.Digest) (digest.Digest, error) {
+	target, err := g.volume.Link(ctx, repository.Revision(d))
+	if err != nil {
+		return "", volume.IgnoreAbsent(err)
+	}
+	m, _, err := volume.ReadManifest(ctx, g.volume, target)
+	if errors.Is(err, volume.ErrNotManifest) {
+		return "", nil
+	}
+	if err != nil {
+		return "", volume.IgnoreAbsent(err)
+	}
+	subject, _ := m.SubjectDigest()
+	return subject, nil
+}

@@ -1,0 +1,144 @@
+package embedded
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/accesscontrol/oci"
+	"github.com/claimgate/claimgate/internal/door/registry/embedded/volume"
+)
+
+// call is one request. Its methods return an [*oci.Refusal] for the caller's
+// mistakes; any other error is the storage's, and stays in the log.
+type call struct {
+	*Registry
+	w          http.ResponseWriter
+	r          *http.Request
+	repository volume.Repository
+}
+
+var apiVersion = []string{"registry/2.0"}
+
+// ServeHTTP implements [http.Handler].
+func (g *Registry) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	w.Header()["Docker-Distribution-Api-Version"] = apiVersion
+	c := call{Registry: g, w: w, r: r}
+	if err := c.route(r.Context()); err != nil {
+		c.refusalFor(err).Write(w)
+	}
+}
+
+// route reads the path from the right, because its keywords are legal parts of a name.
+func (c *call) route(ctx context.Context) error {
+	path, method := strings.TrimPrefix(c.r.URL.Path, "/v2/"), c.r.Method
+	reads := method == http.MethodGet || method == http.MethodHead
+	if path == "_catalog" && reads {
+		return c.listRepositories(ctx)
+	}
+	path, last := cutLast(path)
+	name, keyword := cutLast(path)
+	if keyword == "uploads" {
+		name = strings.TrimSuffix(name, "/blobs")
+	}
+	if !accesscontrol.ValidRepository(name) {
+		return refuse(http.StatusBadRequest, "NAME_INVALID", "the repository name is malformed")
+	}
+	c.repository = volume.Repository(name)
+	switch {
+	case keyword == "manifests":
+		return c.serveManifest(ctx, last)
+	case keyword == "blobs":
+		return c.serveBlob(ctx, last)
+	case keyword == "uploads" && last == "" && method == http.MethodPost:
+		return c.startUpload(ctx)
+	case keyword == "uploads":
+		return c.serveUpload(ctx, last)
+	case keyword == "referrers" && reads:
+		return c.listReferrers(ctx, last)
+	case keyword == "tags" && last == "list" && reads:
+		return c.listTags(ctx)
+	}
+	return errUnsupported
+}
+
+func cutLast(path string) (before, last string) {
+	i := strings.LastIndexByte(path, '/')
+	return path[:max(i, 0)], path[i+1:]
+}
+
+// validElement reports whether text has the form of a tag, which makes it safe as one element of a path.
+func validElement(text string) bool {
+	const allowed = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_.-"
+	return text != "" && len(text) <= 128 && text[0] != '.' && text[0] != '-' && strings.TrimLeft(text, allowed) == ""
+}
+
+func parseDigest(text string) (digest.Digest, error) {
+	d, ok := volume.ParseDigest(text)
+	if !ok {
+		return "", refuse(http.StatusBadRequest, "DIGEST_INVALID", "a digest is sha256:, sha384: or sha512: and the whole hash in lower-case hex")
+	}
+	return d, nil
+}
+
+// created answers a write of the content d, of the kind "blobs" or "manifests".
+// Locations are paths, so that no header of the caller's shapes them.
+func (c *call) created(kind string, d digest.Digest) {
+	c.w.Header().Set("Location", fmt.Sprintf("/v2/%s/%s/%s", c.repository, kind, d))
+	c.w.Header().Set("Docker-Content-Digest", d.String())
+	c.w.WriteHeader(http.StatusCreated)
+}
+
+func refuse(status int, code, format string, args ...any) *oci.Refusal {
+	return &oci.Refusal{Status: status, Code: code, Message: fmt.Sprintf(format, args...)}
+}
+
+var (
+	errUnsupported     = refuse(http.StatusMethodNotAllowed, "UNSUPPORTED", "the registry has no such operation")
+	errManifestUnknown = refuse(http.StatusNotFound, "MANIFEST_UNKNOWN", "manifest unknown")
+	errBlobUnknown     = refuse(http.StatusNotFound, "BLOB_UNKNOWN", "blob unknown to registry")
+	errUploadUnknown   = refuse(http.StatusNotFound, "BLOB_UPLOAD_UNKNOWN", "blob upload unknown to registry; it has ended, failed or expired")
+)
+
+// orUnknown returns unknown in place of an error that says that a file is absent.
+func orUnknown(err error, unknown *oci.Refusal) error {
+	if volume.Absent(err) {
+		return unknown
+	}
+	return err
+}
+
+// refusalFor returns what the caller may be told of err, and logs the rest.
+func (c *call) refusalFor(err error) *oci.Refusal {
+	if refusal, ok := errors.AsType[*oci.Refusal](err); ok {
+		return refusal
+	}
+	retry := http.Header{"Retry-After": {"10"}}
+	if errors.Is(err, volume.ErrBusy) {
+		return &oci.Refusal{Status: http.StatusServiceUnavailable, Code: "UNAVAILABLE", Header: retry,
+			Message: "garbage collection is running; pushes go on when it ends"}
+	}
+	c.logFailure(err)
+	switch {
+	case volume.Full(err):
+		return refuse(http.StatusInsufficientStorage, "UNAVAILABLE", "the registry's storage is full: no space left; its operator must free some")
+	case c.shared:
+		return &oci.Refusal{Status: http.StatusServiceUnavailable, Code: "UNAVAILABLE", Header: retry,
+			Message: "the registry's storage is unavailable; the server's log has the cause"}
+	}
+	return refuse(http.StatusInternalServerError, "UNKNOWN", "the registry's storage failed; the server's log has the cause")
+}
+
+func (c *call) logFailure(err error) {
+	line := c.log.Error()
+	if errors.Is(c.r.Context().Err(), context.Canceled) && !volume.Full(err) {
+		line = c.log.Debug() // the caller has gone
+	}
+	line.Str("component", "storage").Str("request_id", c.w.Header().Get("X-Request-Id")).
+		Str("repository", string(c.repository)).Err(err).Msg("the storage failed")
+}
