@@ -20,7 +20,11 @@ const (
 // that can never go stale. Whether a repository has that content now, and where
 // a tag points, is read from the volume for every request.
 type contentCache struct {
-	entries *otter.Cache[contentKey, *content]
+	// entries is an otter.Cache, behind an interface so that importers need not compile it again.
+	entries interface {
+		GetIfPresent(contentKey) (*content, bool)
+		Set(contentKey, *content) (*content, bool)
+	}
 }
 
 type contentKey struct {

@@ -31,7 +31,15 @@ type Disk struct {
 	listings *listings
 	// hashStates keeps the running hash of each upload in memory, which spares a small blob
 	// two fifths of its syncs. Where it finds none, distribution hashes the stored bytes.
-	hashStates *otter.Cache[string, hashState]
+	hashStates cache[hashState]
+}
+
+// cache is an otter.Cache, behind an interface so that importers need not compile it again.
+type cache[V any] interface {
+	GetIfPresent(string) (V, bool)
+	Set(string, V) (V, bool)
+	Invalidate(string) (V, bool)
+	ComputeIfPresent(string, func(V) (V, otter.ComputeOp)) (V, bool)
 }
 
 type hashState struct {

@@ -26,7 +26,7 @@ const (
 // Only a list that is being continued uses them, and it checks that each name
 // still exists. What this process writes is added at once.
 type listings struct {
-	names *otter.Cache[string, []string]
+	names cache[[]string]
 }
 
 func newListings() *listings {
