@@ -4,28 +4,54 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"fmt"
+	"strconv"
+	"strings"
 	"time"
 )
 
-// KeyHolder selects keys by their username, by the id of the issuer entry that accepted their token, or by both.
-type KeyHolder struct{ Username, Entry string }
+// KeyHolder selects keys by their username, by the issuer entry that accepted their token, or by both.
+type KeyHolder struct {
+	Username string
+	// Entries holds the ids that the entry goes by.
+	Entries []string
+}
 
-// heldBy matches $1 and $2 as a KeyHolder. The username of a key from a trust policy has no letter case, as in the policy.
-const heldBy = `($1 = '' OR username = $1 OR kind <> 'identity' AND lower(username) = lower($1)) AND ($2 = '' OR entry = $2)`
+// live returns the condition for the live keys of h, and its arguments, which follow the given ones.
+func (h KeyHolder) live(args ...any) (string, []any) {
+	next := func(value any) string {
+		args = append(args, value)
+		return "$" + strconv.Itoa(len(args))
+	}
+	condition := "expires_at > " + next(time.Now().UnixMilli())
+	if h.Username != "" {
+		// The username on a trust policy's key has no letter case, as in the policy.
+		condition += fmt.Sprintf(" AND (username = %[1]s OR kind <> 'identity' AND lower(username) = lower(%[1]s))", next(h.Username))
+	}
+	if len(h.Entries) > 0 {
+		var places []string
+		for _, id := range h.Entries {
+			places = append(places, next(id))
+		}
+		condition += " AND entry IN (" + strings.Join(places, ", ") + ")"
+	}
+	return condition, args
+}
 
-// KeysOf is [Store.Keys] for the keys of holder. The zero holder has all keys.
+// KeysOf returns up to limit live keys of holder whose ids come after the given one, in the order of their ids. The zero holder has all keys.
 func (s *Store) KeysOf(ctx context.Context, holder KeyHolder, after string, limit int) ([]Key, error) {
-	return list(ctx, s, scanKey, selectKeys+`WHERE `+heldBy+` AND id > $3 AND expires_at > $4 ORDER BY id LIMIT $5`,
-		holder.Username, holder.Entry, after, time.Now().UnixMilli(), limit)
+	condition, args := holder.live(after, limit)
+	return list(ctx, s, scanKey, selectKeys+`WHERE id > $1 AND `+condition+` ORDER BY id LIMIT $2`, args...)
 }
 
 // RevokeAll ends every live key of holder in one step, and returns how many there were.
 func (s *Store) RevokeAll(ctx context.Context, holder KeyHolder) (count int64, err error) {
-	if holder == (KeyHolder{}) {
+	if holder.Username == "" && len(holder.Entries) == 0 {
 		return 0, errors.New("no holder of keys is named")
 	}
+	condition, args := holder.live()
 	err = s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
-		result, err := tx.ExecContext(ctx, `DELETE FROM api_keys WHERE `+heldBy+` AND expires_at > $3`, holder.Username, holder.Entry, time.Now().UnixMilli())
+		result, err := tx.ExecContext(ctx, `DELETE FROM api_keys WHERE `+condition, args...)
 		if err == nil {
 			count, err = result.RowsAffected()
 		}
