@@ -19,6 +19,14 @@ type Admin struct {
 	Server *url.URL
 	// Secret is the admin token, or an OIDC token of an admin or a viewer.
 	Secret string
+	// Audience is set if Secret is the platform's token.
+	Audience string
+}
+
+// Renew sets Secret to the platform's current token for Audience.
+func (a *Admin) Renew(ctx context.Context) (err error) {
+	a.Secret, err = a.Token(ctx, Source{}, a.Audience)
+	return err
 }
 
 func (a Admin) request(method, path string) request {
@@ -61,6 +69,10 @@ func Pages[T any](ctx context.Context, a Admin, path string) iter.Seq2[T, error]
 		route, query, _ := strings.Cut(path, "?")
 		for {
 			answer, err := a.do(ctx, a.request(http.MethodGet, route+"?"+query))
+			// A long list can outlast a platform's token.
+			if err == nil && answer.Status == http.StatusUnauthorized && a.Audience != "" && a.Renew(ctx) == nil {
+				answer, err = a.do(ctx, a.request(http.MethodGet, route+"?"+query))
+			}
 			var page []T
 			if err == nil {
 				err = decode(answer, &page)

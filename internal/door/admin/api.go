@@ -1,0 +1,201 @@
+package admin
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"strings"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
+	"github.com/claimgate/claimgate/internal/state/trust"
+)
+
+// API is what admins and viewers can do, by HTTP or in the console. Its methods
+// that change something ask the door's judge and write the audit log themselves.
+type API struct {
+	*door.Gate
+	settings Config
+	// tokenHash lets tokens of any length be compared in constant time. It is nil without admin.tokenFile.
+	tokenHash []byte
+	// client is nil without admin.signIn.
+	client *client
+}
+
+func newAPI(gate *door.Gate, settings Config) (*API, error) {
+	a := &API{Gate: gate, settings: settings}
+	var errs []error
+	if settings.TokenFile != "" {
+		token, err := gate.Secrets.Line(settings.TokenFile)
+		if err != nil {
+			errs = append(errs, fmt.Errorf("admin.tokenFile: %w", err))
+		}
+		a.tokenHash = hash(token)
+	}
+	if settings.SignIn != nil {
+		var err error
+		a.client, err = newClient(gate, *settings.SignIn)
+		errs = append(errs, err)
+	}
+	return a, errors.Join(errs...)
+}
+
+func hash(text string) []byte {
+	sum := sha256.Sum256([]byte(text))
+	return sum[:]
+}
+
+// TakesToken reports whether there is an admin token.
+func (a *API) TakesToken() bool { return a.tokenHash != nil }
+
+func (a *API) isToken(credential string) bool {
+	return subtle.ConstantTimeCompare(hash(credential), a.tokenHash) == 1
+}
+
+// User is whom a credential or a session stands for. The zero User may do nothing.
+type User struct {
+	identity authn.Identity
+	// holdsToken is set for the holder of the admin token, who has no identity.
+	holdsToken bool
+	inConsole  bool
+}
+
+// Name is the username, or "admin token".
+func (u User) Name() string {
+	if u.holdsToken {
+		return "admin token"
+	}
+	return u.identity.Username()
+}
+
+var errNotTheToken = door.Rejection("not the admin token")
+
+// authenticate reads the Authorization header.
+func (a *API) authenticate(r *http.Request) (User, error) {
+	credential, err := authn.Credential(r)
+	switch {
+	case err != nil:
+		return User{}, err
+	case a.isToken(credential):
+		return User{holdsToken: true}, nil
+	case len(a.settings.Audiences) == 0, a.TakesToken() && strings.Count(credential, ".") != 2:
+		return User{}, errNotTheToken
+	}
+	id, err := a.Authenticate(r.Context(), credential)
+	return User{identity: id}, err
+}
+
+func question(action accesscontrol.Action) audit.Question {
+	return audit.Question{Request: accesscontrol.Request{Action: action}}
+}
+
+// judge writes into rec whether user may do action.
+func (a *API) judge(r *http.Request, rec *audit.Record, user User, action accesscontrol.Action) door.Verdict {
+	if user.holdsToken {
+		rec.Outcome, rec.Rule = audit.Allowed, "admin.tokenFile"
+		return door.Verdict{Decision: accesscontrol.Decision{Allowed: true}}
+	}
+	verdict := a.Judge(r, rec, question(action), door.Known(user.identity))
+	if user.inConsole {
+		// The claims are for the console's client id, which a replay would take for a wrong audience.
+		rec.Asked = nil
+	}
+	return verdict
+}
+
+// MayChange reports whether user is an admin.
+func (a *API) MayChange(r *http.Request, user User) bool {
+	return a.judge(r, &audit.Record{}, user, accesscontrol.Create).Allowed
+}
+
+// Refusal is an answer other than success. It has been recorded.
+type Refusal struct {
+	*door.Problem
+	// Fields holds what is wrong with each field of a trust policy.
+	Fields []trust.FieldError
+}
+
+// result is a successful answer. details says for the audit log what was changed.
+type result struct {
+	status  int
+	body    any
+	details map[string]string
+}
+
+// refusal is an error that is the caller's. Any other is the store's.
+type refusal struct{ *door.Problem }
+
+func (r refusal) Error() string { return r.Message }
+
+func badRequest(format string, args ...any) error {
+	return refusal{door.Problemf(http.StatusBadRequest, format, args...)}
+}
+
+// actionOf returns what an operation, which starts with its HTTP method, does.
+func actionOf(operation string) accesscontrol.Action {
+	switch method, _, _ := strings.Cut(operation, " "); method {
+	case http.MethodGet, http.MethodHead, signInAction, signOutAction:
+		return accesscontrol.Read
+	case http.MethodDelete:
+		return accesscontrol.Delete
+	}
+	return accesscontrol.Create
+}
+
+// perform runs an operation if user may, and records how it ended.
+func (a *API) perform(w http.ResponseWriter, r *http.Request, user User, operation string, run func() (result, error)) (result, *Refusal) {
+	rec, action := audit.Record{Action: operation}, actionOf(operation)
+	if action != accesscontrol.Read || user.inConsole {
+		rec.Details = map[string]string{"author": user.Name(), "via": "api"}
+	}
+	if user.inConsole {
+		rec.Details["via"] = "console"
+	}
+	if verdict := a.judge(r, &rec, user, action); verdict.Err != nil {
+		return result{}, a.refused(w, r, rec, verdict.Err)
+	} else if !verdict.Allowed {
+		a.Record(r, rec)
+		return result{}, &Refusal{Problem: &door.Problem{Status: http.StatusForbidden, Message: verdict.Message}}
+	}
+	res, err := run()
+	if err != nil {
+		// What stopped the operation was not the judge, whose verdict a replay would compare.
+		rec.Asked = nil
+		return result{}, a.failed(w, r, rec, err)
+	}
+	if rec.Details != nil {
+		maps.Copy(rec.Details, res.details)
+	}
+	a.Record(r, rec)
+	return res, nil
+}
+
+func (a *API) refused(w http.ResponseWriter, r *http.Request, rec audit.Record, err error) *Refusal {
+	return &Refusal{Problem: a.Refused(w, r, rec, err)}
+}
+
+func (a *API) failed(w http.ResponseWriter, r *http.Request, rec audit.Record, err error) *Refusal {
+	problem := ProblemOf(err)
+	if problem.Status == http.StatusServiceUnavailable {
+		return a.refused(w, r, rec, apikey.StoreDown(err))
+	}
+	return &Refusal{Problem: a.Invalid(r, rec, problem), Fields: trust.FieldErrors(err)}
+}
+
+// ProblemOf returns what a user may be told of an error from a method of [API].
+func ProblemOf(err error) *door.Problem {
+	if refused, ok := errors.AsType[refusal](err); ok {
+		return refused.Problem
+	}
+	if errors.Is(err, store.ErrNotFound) {
+		return door.Problemf(http.StatusNotFound, "nothing has this id")
+	}
+	return &door.Problem{Status: http.StatusServiceUnavailable, Message: apikey.StoreDown(err).Summary}
+}

@@ -1,0 +1,178 @@
+// Package admin is the door for those who run claimgate: the API for trust
+// policies, keys and decisions, and the sign-ins of the console.
+package admin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/door"
+)
+
+// Door is the admin section.
+type Door struct {
+	Admin Config `json:"admin,omitzero"`
+
+	api *API
+}
+
+// Config configures the door.
+type Config struct {
+	TokenFile string   `json:"tokenFile,omitempty"`
+	Audiences []string `json:"audiences,omitempty"`
+	// Members are the admins.
+	Members
+	Viewers Members `json:"viewers,omitzero"`
+	SignIn  *SignIn `json:"signIn,omitempty"`
+}
+
+// Members names identities by their exact usernames and groups.
+type Members struct {
+	Users  []string `json:"users,omitempty"`
+	Groups []string `json:"groups,omitempty"`
+}
+
+// SignIn is the console's client at the OpenID provider of one issuer entry.
+type SignIn struct {
+	Entry    string `json:"entry"`
+	ClientID string `json:"clientId"`
+	// ClientSecretFile is left out for a public client.
+	ClientSecretFile string   `json:"clientSecretFile,omitempty"`
+	Scopes           []string `json:"scopes,omitempty"`
+}
+
+func (c Config) listsAnyone() bool {
+	return len(c.Users)+len(c.Groups)+len(c.Viewers.Users)+len(c.Viewers.Groups) > 0
+}
+
+// Defaults implements [door.Door].
+func (d *Door) Defaults(*door.Config) {
+	if signIn := d.Admin.SignIn; signIn != nil && signIn.Scopes == nil {
+		signIn.Scopes = []string{"openid", "profile", "email"}
+	}
+}
+
+// Describe implements [door.Door].
+func (d *Door) Describe(*door.Config) door.Spec {
+	c := d.Admin
+	return door.Spec{
+		Name: "admin", On: c.TokenFile != "" || len(c.Audiences) > 0 || c.listsAnyone() || c.SignIn != nil, Routes: []string{"/admin/*"},
+		Audiences: c.Audiences, Reserved: true, NeedsStore: true, Complete: complete,
+	}
+}
+
+func complete(q *audit.Question) error {
+	q.Action = cmp.Or(q.Action, accesscontrol.Read)
+	if q.Repository != "" || q.Reference != "" {
+		return errors.New("the admin door has no repositories; ask about an action alone")
+	}
+	if !slices.Contains([]accesscontrol.Action{accesscontrol.Read, accesscontrol.Create, accesscontrol.Update, accesscontrol.Delete}, q.Action) {
+		return errors.New("the action must be read, create, update or delete")
+	}
+	return nil
+}
+
+// Check implements [door.Door].
+func (d *Door) Check(cfg *door.Config, check *config.Checker) {
+	c := d.Admin
+	check.Need(len(c.Audiences) > 0 || !c.listsAnyone() && c.SignIn == nil, "admin.audiences",
+		"required with users, groups, viewers or signIn, so that a token meant for another door does not open this one")
+	// No error: the reload that removes the last admin must succeed.
+	check.WarnIf(len(c.Audiences) > 0 && !c.listsAnyone(), "admin", "no users, groups or viewers are listed, so no OIDC identity gets in")
+	c.check(check, "admin")
+	c.Viewers.check(check, "admin.viewers")
+	if c.SignIn == nil {
+		return
+	}
+	check.Required("admin.signIn.entry", c.SignIn.Entry)
+	check.Required("admin.signIn.clientId", c.SignIn.ClientID)
+	for i, scope := range c.SignIn.Scopes {
+		check.Need(len(strings.Fields(scope)) == 1, fmt.Sprintf("admin.signIn.scopes[%d]", i), "want one scope, such as email")
+	}
+	accepted := slices.ContainsFunc(cfg.Issuers(), func(entry authn.Issuer) bool { return slices.Contains(entry.Audiences, c.SignIn.ClientID) })
+	check.WarnIf(accepted && !slices.Contains(c.Audiences, c.SignIn.ClientID), "admin.signIn.clientId",
+		"an issuer entry lists it as an audience, so the console's ID tokens open other doors; remove it there, or add it to admin.audiences")
+}
+
+func (m Members) check(check *config.Checker, path string) {
+	for _, list := range m.lists(path) {
+		for i, name := range list.names {
+			at := fmt.Sprintf("%s[%d]", list.path, i)
+			check.Need(name != "", at, "empty")
+			check.WarnIf(strings.Contains(name, "*"), at, "names match exactly, and * is no wildcard here; use a group")
+		}
+	}
+}
+
+// nameList is one key that lists names.
+type nameList struct {
+	path     string
+	names    []string
+	ofGroups bool
+}
+
+func (m Members) lists(path string) []nameList {
+	return []nameList{{path + ".users", m.Users, false}, {path + ".groups", m.Groups, true}}
+}
+
+// admits returns the key below path that lists the username or one of the groups, or "".
+func (m Members) admits(path, username string, groups []string) string {
+	for _, list := range m.lists(path) {
+		own := []string{username}
+		if list.ofGroups {
+			own = groups
+		}
+		if slices.ContainsFunc(list.names, func(name string) bool { return slices.Contains(own, name) }) {
+			return list.path
+		}
+	}
+	return ""
+}
+
+// Judge implements [door.Door].
+func (d *Door) Judge(env *door.Env) (door.Judge, error) {
+	return door.WithToken(func(_ context.Context, id authn.Identity, c door.Case) accesscontrol.Decision {
+		username, groups := id.Username(), env.Policy.Groups(id)
+		if rule := d.Admin.admits("admin", username, groups); rule != "" {
+			c.Trace.Pass("admin", "%s lists the caller, who may read and change", rule)
+			return accesscontrol.Decision{Allowed: true, Rule: rule}
+		}
+		rule := d.Admin.Viewers.admits("admin.viewers", username, groups)
+		switch {
+		case rule == "":
+			c.Trace.Fail("admin", "neither the user %q nor any of the groups %q is an admin or a viewer", username, groups)
+			c.Trace.Suggest("add the user to admin.users or admin.viewers.users, or a group to admin.groups or admin.viewers.groups")
+			reason := fmt.Sprintf("%q is neither an admin nor a viewer", username)
+			return accesscontrol.Decision{Rule: "admin", Reason: reason, Message: reason}
+		case c.Action != accesscontrol.Read:
+			c.Trace.Fail("admin", "%s lists the caller, who may only read", rule)
+			c.Trace.Suggest("add the user %q to admin.users, or a group to admin.groups", username)
+			const reason = "a viewer may only read"
+			return accesscontrol.Decision{Rule: rule, Reason: reason, Message: reason}
+		}
+		c.Trace.Pass("admin", "%s lists the caller, who may read", rule)
+		return accesscontrol.Decision{Allowed: true, Rule: rule}
+	}), nil
+}
+
+// Open implements [door.Door].
+func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
+	api, err := newAPI(gate, d.Admin)
+	if err != nil {
+		return nil, err
+	}
+	d.api = api
+	return newHandler(api), nil
+}
+
+// API returns what [Door.Open] built, for the console. It is nil while the door is off.
+func (d *Door) API() *API { return d.api }

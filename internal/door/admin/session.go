@@ -1,0 +1,147 @@
+package admin
+
+import (
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/state/store"
+)
+
+// SessionLifetime is how long a sign-in lasts. Use does not extend it.
+const SessionLifetime = 8 * time.Hour
+
+const (
+	signInAction  = "sign-in"
+	signOutAction = "sign-out"
+
+	// A session's secret starts with how it began.
+	byToken    = "t_"
+	byProvider = "p_"
+)
+
+// ErrSignedOut means that a secret opens no session: it is unknown or has expired, or its user is no longer admitted.
+var ErrSignedOut = errors.New("signed out")
+
+func sign(key []byte, purpose, text string) string {
+	mac := hmac.New(sha256.New, key)
+	mac.Write([]byte(purpose + " " + text))
+	return hex.EncodeToString(mac.Sum(nil))
+}
+
+// sessionHash is what the store knows a secret by. For the admin token's sessions it depends on that token, so they end when it is replaced.
+func (a *API) sessionHash(secret string) string {
+	if strings.HasPrefix(secret, byToken) {
+		return sign(a.tokenHash, "session", secret)
+	}
+	return hex.EncodeToString(hash(secret))
+}
+
+// startSession returns the secret of a new session, if user may read.
+func (a *API) startSession(w http.ResponseWriter, r *http.Request, user User) (string, *Refusal) {
+	user.inConsole = true
+	secret := byProvider + rand.Text()
+	if user.holdsToken {
+		secret = byToken + rand.Text()
+	}
+	_, refused := a.perform(w, r, user, signInAction, func() (_ result, err error) {
+		now, id := time.Now(), user.identity
+		session := store.Session{
+			Hash: a.sessionHash(secret), Owner: hex.EncodeToString(hash(id.Entry() + " " + id.Claim("sub"))),
+			Entry: id.Entry(), Created: now, Expires: now.Add(SessionLifetime),
+		}
+		if !user.holdsToken {
+			if session.Claims, err = json.Marshal(id.Claims()); err != nil {
+				return result{}, err
+			}
+		}
+		return result{}, a.Store.AddSession(r.Context(), session)
+	})
+	if refused != nil {
+		return "", refused
+	}
+	return secret, nil
+}
+
+func (a *API) refuseSignIn(w http.ResponseWriter, r *http.Request, err error) *Refusal {
+	return a.refused(w, r, audit.Record{Action: signInAction, Details: map[string]string{"via": "console"}}, err)
+}
+
+// SignInWithToken returns the secret of a new session for the holder of the admin token.
+func (a *API) SignInWithToken(w http.ResponseWriter, r *http.Request, token string) (string, *Refusal) {
+	if !a.isToken(strings.TrimSpace(token)) {
+		return "", a.refuseSignIn(w, r, errNotTheToken)
+	}
+	return a.startSession(w, r, User{holdsToken: true})
+}
+
+// Ticket returns a text for a link, which signs its holder in as the admin token does, until it expires.
+func Ticket(token string, expires time.Time) string {
+	return ticket(hash(token), strconv.FormatInt(expires.Unix(), 10))
+}
+
+func ticket(tokenHash []byte, expires string) string {
+	return expires + "." + sign(tokenHash, "ticket", expires)
+}
+
+// SignInWithTicket is [API.SignInWithToken] for a [Ticket].
+func (a *API) SignInWithTicket(w http.ResponseWriter, r *http.Request, given string) (string, *Refusal) {
+	expires, _, _ := strings.Cut(given, ".")
+	seconds, err := strconv.ParseInt(expires, 10, 64)
+	if err != nil || time.Now().Unix() >= seconds || !a.TakesToken() || !hmac.Equal([]byte(given), []byte(ticket(a.tokenHash, expires))) {
+		return "", a.refuseSignIn(w, r, door.Rejection("the link has expired, or is for another server"))
+	}
+	return a.startSession(w, r, User{holdsToken: true})
+}
+
+// Resume returns the user of a session, as today's configuration sees them. Nothing is
+// cached, so every replica agrees. The error is [ErrSignedOut], or else the store's.
+func (a *API) Resume(r *http.Request, secret string) (User, error) {
+	holdsToken := strings.HasPrefix(secret, byToken)
+	if holdsToken && !a.TakesToken() {
+		return User{}, ErrSignedOut
+	}
+	session, err := a.Store.Session(r.Context(), a.sessionHash(secret))
+	switch {
+	case errors.Is(err, store.ErrNotFound):
+		return User{}, ErrSignedOut
+	case err != nil:
+		return User{}, err
+	case holdsToken:
+		return User{holdsToken: true, inConsole: true}, nil
+	}
+	user := User{inConsole: true}
+	if a.client != nil {
+		user.identity, err = a.client.tokens.InsecureAssume(r.Context(), authn.Assumption{Claims: session.Claims, Entry: session.Entry, Expiry: session.Expires})
+	}
+	if errors.Is(err, authn.ErrUnavailable) {
+		return User{}, fmt.Errorf("mapping a session's claims: %w", err)
+	}
+	if !a.judge(r, &audit.Record{}, user, accesscontrol.Read).Allowed {
+		return User{}, errors.Join(ErrSignedOut, a.Store.EndSession(r.Context(), session.Hash))
+	}
+	return user, nil
+}
+
+// SignOut ends the session of user on every replica.
+func (a *API) SignOut(w http.ResponseWriter, r *http.Request, user User, secret string) *Refusal {
+	_, refused := a.perform(w, r, user, signOutAction, func() (result, error) {
+		return result{}, a.Store.EndSession(r.Context(), a.sessionHash(secret))
+	})
+	return refused
+}
+
+// FormToken returns the value that the forms of a session carry, which another site cannot know.
+func FormToken(secret string) string { return sign([]byte(secret), "form", "") }
