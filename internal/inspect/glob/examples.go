@@ -1,6 +1,7 @@
 package glob
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -34,12 +35,12 @@ func Describe(values Values) string {
 
 // Examples returns names that the form matches, as unremarkable as can be: a
 // pattern that matches them all very likely matches all that the form does.
-// The last of them is the shallowest.
-func (f Form) Examples() []Example {
+// The last of them is the shallowest. Placeholders have the given values, or else sample ones.
+func (f Form) Examples(given Values) []Example {
 	var examples []Example
 	parts := f.parts()
 	for _, filling := range [][2]string{{"example", "example/"}, {"0z", "0z/q/deep.er/"}, {"example", ""}} {
-		e := fill(parts, filling[0], filling[1])
+		e := fill(parts, filling[0], filling[1], given)
 		if f.Matches(e.Name, e.Values) && !slices.ContainsFunc(examples, func(seen Example) bool { return seen.Name == e.Name }) {
 			examples = append(examples, e)
 		}
@@ -48,9 +49,9 @@ func (f Form) Examples() []Example {
 }
 
 // Stem returns the name that is left when * and ** stand for nothing. It may be invalid, or not match.
-func (f Form) Stem() Example { return fill(f.parts(), "", "") }
+func (f Form) Stem() Example { return fill(f.parts(), "", "", nil) }
 
-func fill(parts []part, star, tree string) Example {
+func fill(parts []part, star, tree string, given Values) Example {
 	var e Example
 	var name strings.Builder
 	for _, p := range parts {
@@ -59,7 +60,7 @@ func fill(parts []part, star, tree string) Example {
 			if e.Values == nil {
 				e.Values = Values{}
 			}
-			e.Values[p.placeholder] = sampleValue(p.placeholder)
+			e.Values[p.placeholder] = cmp.Or(given[p.placeholder], sampleValue(p.placeholder))
 			name.WriteString(e.Values[p.placeholder])
 		case p.set == 0:
 			return Example{}

@@ -59,9 +59,14 @@ func Parse(text string) *Pattern {
 			wildcards++
 		}
 	}
-	p.Rank = length<<12 - min(wildcards, 1<<12-1)
+	p.Rank = length*ranksPerLength + max(ranksPerLength-1-wildcards, 0)
 	return p
 }
+
+const ranksPerLength = 1 << 12
+
+// Length returns the length that counts for precedence.
+func (p *Pattern) Length() int { return p.Rank / ranksPerLength }
 
 // token returns the start of marked text: stars, a class, an escape, a placeholder or one byte.
 func token(text string) string {

@@ -41,11 +41,20 @@ type entry struct {
 	variables   map[string]ast.Expr
 	validations []celscan.Expression
 	username    celscan.Expression
+	groups      celscan.Expression
 	all         []celscan.Expression
+	// signer is equal for entries whose tokens come from the same hands.
+	signer [4]string
+	// literals holds the fixed texts of the mapping and of the claims' patterns, each once.
+	literals []string
+	regexps  map[string]*regexp.Regexp
 }
 
-func (l *linter) parseEntry(i int, cfg authn.Issuer) entry {
-	e := entry{Issuer: cfg, path: fmt.Sprintf("http.auth.bearer.oidc[%d]", i), variables: map[string]ast.Expr{}}
+func (l *linter) parseEntry(i int, cfg authn.Issuer) *entry {
+	e := &entry{
+		Issuer: cfg, path: fmt.Sprintf("http.auth.bearer.oidc[%d]", i), variables: map[string]ast.Expr{}, regexps: map[string]*regexp.Regexp{},
+		signer: [...]string{cfg.Issuer, cfg.DiscoveryURL, cfg.JWKSURL, cfg.JWKSFile},
+	}
 	add := func(field, source string) celscan.Expression {
 		parsed := celscan.Parse(e.path+".claimMapping."+field, source)
 		for _, name := range parsed.Fields("vars") {
@@ -53,12 +62,12 @@ func (l *linter) parseEntry(i int, cfg authn.Issuer) entry {
 				l.warn(parsed.Path, "vars.%s is not defined before this, so the expression fails", name)
 			}
 		}
-		e.all = append(e.all, parsed)
+		e.all, e.literals = append(e.all, parsed), append(e.literals, parsed.Literals()...)
 		return parsed
 	}
 	for j, v := range cfg.ClaimMapping.Variables {
 		root := add(fmt.Sprintf("variables[%d].expression", j), v.Expression).Root
-		e.variables[v.Name] = root
+		e.variables[v.Name], l.variables[v.Name] = root, true
 	}
 	for j, v := range cfg.ClaimMapping.Validations {
 		e.validations = append(e.validations, add(fmt.Sprintf("validations[%d].expression", j), v.Expression))
@@ -66,7 +75,14 @@ func (l *linter) parseEntry(i int, cfg authn.Issuer) entry {
 	if e.username = add("username", cfg.ClaimMapping.Username); cfg.ClaimMapping.Username == "" {
 		e.username = celscan.Parse("", "claims.iss + '/' + claims.sub")
 	}
-	add("groups", cfg.ClaimMapping.Groups)
+	e.groups = add("groups", cfg.ClaimMapping.Groups)
+	for _, patterns := range cfg.Claims {
+		for _, pattern := range patterns {
+			e.literals = append(e.literals, strings.Split(pattern, "*")...)
+		}
+	}
+	slices.Sort(e.literals)
+	e.literals = slices.DeleteFunc(slices.Compact(e.literals), func(text string) bool { return text == "" })
 	return e
 }
 
@@ -74,7 +90,7 @@ func (l *linter) parseEntry(i int, cfg authn.Issuer) entry {
 const maxInlining = 8
 
 // claimsIn returns the claims that node reads, directly or through variables.
-func (e entry) claimsIn(node ast.Expr, depth int) []string {
+func (e *entry) claimsIn(node ast.Expr, depth int) []string {
 	sub := celscan.Expression{Root: node}
 	names := sub.Fields("claims")
 	for _, variable := range sub.Fields("vars") {
@@ -86,7 +102,7 @@ func (e entry) claimsIn(node ast.Expr, depth int) []string {
 }
 
 // pins reports whether node can be true only for certain values of one of the claims.
-func (e entry) pins(node ast.Expr, claims []string, depth int) bool {
+func (e *entry) pins(node ast.Expr, claims []string, depth int) bool {
 	if node == nil || depth > maxInlining {
 		return false
 	}
@@ -120,7 +136,7 @@ func overlaps(a, b []string) bool {
 }
 
 // pinned reports whether the entry admits only certain values of one of the claims.
-func (e entry) pinned(claims []string) bool {
+func (e *entry) pinned(claims []string) bool {
 	for _, claim := range claims {
 		if patterns := e.Claims[claim]; len(patterns) > 0 && !slices.ContainsFunc(patterns, func(p string) bool { return !namesTenant(p) }) {
 			return true
@@ -129,7 +145,7 @@ func (e entry) pinned(claims []string) bool {
 	return slices.ContainsFunc(e.validations, func(v celscan.Expression) bool { return e.pins(v.Root, claims, 0) })
 }
 
-func (l *linter) checkEntry(e entry) {
+func (l *linter) checkEntry(e *entry) {
 	tenant := tenantClaims[strings.TrimSuffix(e.Issuer.Issuer, "/")]
 	if tenant != nil && !e.pinned(tenant) {
 		l.warn(e.path, "%s is shared by all its customers, who can choose any audience, and no tenant is pinned; add claims: {%s: [...]}", e.Issuer.Issuer, tenant[0])
@@ -148,11 +164,11 @@ func (l *linter) checkEntry(e entry) {
 			used = append(used, "repository_owner")
 		}
 	}
-	l.checkNames(e.path, used, nil)
+	l.checkNames(e.path, used, func([]string) bool { return false })
 }
 
 // prefix returns the fixed text that every value of node starts with, and whether that is all of it.
-func (e entry) prefix(node ast.Expr, depth int) (text string, whole bool) {
+func (e *entry) prefix(node ast.Expr, depth int) (text string, whole bool) {
 	if node == nil || depth > maxInlining {
 		return "", false
 	}
@@ -174,20 +190,39 @@ func (e entry) prefix(node ast.Expr, depth int) (text string, whole bool) {
 	return text, false
 }
 
-func (l *linter) checkUsernames(entries []entry) {
-	signer := func(e entry) [5]string {
-		return [5]string{e.Issuer.Issuer, e.DiscoveryURL, e.JWKSURL, e.JWKSFile, e.ClaimMapping.Username}
+// usernames is what an entry's usernames start with, and whether that is all of them.
+type usernames struct {
+	prefix string
+	whole  bool
+}
+
+func (l *linter) checkUsernames() {
+	// With the same keys and expression, one username is one workload.
+	differ := func(i, j int) bool {
+		a, b := l.entries[i], l.entries[j]
+		return a.signer != b.signer || a.ClaimMapping.Username != b.ClaimMapping.Username
 	}
-	for i, a := range entries {
-		textA, wholeA := a.prefix(a.username.Root, 0)
-		for _, b := range entries[:i] {
-			textB, wholeB := b.prefix(b.username.Root, 0)
-			clash := textA == textB || !wholeA && strings.HasPrefix(textB, textA) || !wholeB && strings.HasPrefix(textA, textB)
-			// With the same keys and expression, one username is one workload.
-			if clash && signer(a) != signer(b) {
-				l.warn(a.path, "it can yield the same username as %s, so either can act as the other; start each claimMapping.username with its own prefix", b.path)
-				break
+	// Of the entries with one prefix, two that differ are enough to give any other a clash.
+	starts, byStart := make([]usernames, len(l.entries)), map[usernames][]int{}
+	for i, e := range l.entries {
+		starts[i].prefix, starts[i].whole = e.prefix(e.username.Root, 0)
+		if known := byStart[starts[i]]; len(known) == 0 || len(known) == 1 && differ(known[0], i) {
+			byStart[starts[i]] = append(known, i)
+		}
+	}
+	earlier := map[int]int{}
+	for i, start := range starts {
+		others := slices.Clone(byStart[usernames{start.prefix, true}])
+		for n := range len(start.prefix) + 1 {
+			others = append(others, byStart[usernames{start.prefix[:n], false}]...)
+		}
+		for _, j := range others {
+			if _, found := earlier[max(i, j)]; !found && differ(i, j) {
+				earlier[max(i, j)] = min(i, j)
 			}
 		}
+	}
+	for _, i := range slices.Sorted(maps.Keys(earlier)) {
+		l.warn(l.entries[i].path, "it can yield the same username as %s, so either can act as the other; start each claimMapping.username with its own prefix", l.entries[earlier[i]].path)
 	}
 }

@@ -1,6 +1,7 @@
 package lint_test
 
 import (
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -51,16 +52,29 @@ func TestWarnings(t *testing.T) {
 		{"tokenService cannot enforce create", policy(realm, "a: {defaultPolicy: [create]}"), policy(realm, "a: {defaultPolicy: [create, update]}")},
 		{"forwardAuth cannot enforce create", policy(ingress, "a: {policies: [{actions: [create]}]}"), policy(ingress+"\nregistry: {backend: {url: 'http://r'}}", "a: {policies: [{actions: [create]}]}")},
 		{"forwardAuth cannot enforce a condition", policy(ingress, condition("req.tls.enabled")), policy(ingress, condition("req.tag == ''"))},
+		{"no entry defines vars.team", policy("", condition("vars.team == 'a'")), policy("", condition("req.action == 'a'"))},
 		{"has no field", policy("", condition("req.tags == []")), policy("", condition("req.claims.sub == ''"))},
 		{"skipIssuerVerification", entries(own + "skipIssuerVerification: true"), entries(own)},
 		{"admits nobody", entries(own) + "registry: {audiences: [b]}", entries(own) + "registry: {audiences: [a]}"},
 	} {
-		warnings := func(text string) string {
-			cfg, err := doors.Files(Write(t, t.TempDir(), "c.yaml", text)).Load()
-			OK(t, err)
-			return text + "\n" + strings.Join(lint.Warnings(cfg), "\n")
-		}
-		Contains(t, strings.TrimPrefix(warnings(c.risky), c.risky), c.warning)
-		Lacks(t, warnings(c.sound), c.warning)
+		Contains(t, warningsOf(t, c.risky), c.warning)
+		Lacks(t, warningsOf(t, c.sound), c.warning)
+	}
+}
+
+func warningsOf(t *testing.T, text string) string {
+	t.Helper()
+	cfg, err := doors.Files(Write(t, t.TempDir(), "c.yaml", text)).Load()
+	OK(t, err)
+	_, err = cfg.Policy()
+	OK(t, err)
+	return strings.Join(lint.Warnings(cfg), "\n")
+}
+
+func TestExamplesGetNoWarning(t *testing.T) {
+	paths := append(Must(filepath.Glob("../../../examples/*/config.yaml")), "../../../config.json.example")
+	Equal(t, "the examples are there", len(paths) > 10, true)
+	for _, path := range paths {
+		Equal(t, path, strings.Join(lint.Warnings(Must(doors.Files(path).Load())), "\n"), "")
 	}
 }

@@ -1,0 +1,190 @@
+package lint
+
+import (
+	"context"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	ac "github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/inspect/glob"
+	"github.com/claimgate/claimgate/internal/inspect/partial"
+)
+
+const (
+	anonymousWrite = "anyone, without a token, may %s %s; keep only read here, and give the rest to a policy"
+	readByDigest   = "the tag condition hides nothing: in %s it refuses read of the tag %q, but not of the same image by its digest; keep such images in a repository of their own"
+	blindDelete    = "%s cannot tell which tags a digest has (registry.backend would), so in %s it refuses these callers every delete by digest, which is how most clients delete"
+	noDelete       = "%s cannot count a manifest's tags, so in %s it gives no delete to callers with detectManifestCollision"
+)
+
+const detectManifestCollision ac.Action = "detectManifestCollision"
+
+// checkGrants finds rules that give more, or less, than they seem to.
+func (l *linter) checkGrants(p *policy) {
+	for _, pattern := range p.patterns {
+		path, entry := patternPath(pattern.Text), p.Repositories[pattern.Text]
+		l.checkAnonymous(p, pattern)
+		example := func() (glob.Example, bool) { return p.example(pattern, nil) }
+		l.checkCollisions(path+".defaultPolicy", entry.DefaultPolicy, entry, example)
+		for i, rule := range entry.Policies {
+			path := fmt.Sprintf("%s.policies[%d]", path, i)
+			l.checkCollisions(path+".actions", rule.Actions, entry, example)
+			l.checkTagConditions(path, rule, entry, example)
+		}
+	}
+	if admin := p.AdminPolicy; admin != nil {
+		l.checkCollisions(adminPath+".actions", admin.Actions, ac.Repository{}, anyRepository)
+		l.checkTagConditions(adminPath, *admin, ac.Repository{}, anyRepository)
+	}
+}
+
+// anyRepository is the example for the admin policy.
+func anyRepository() (glob.Example, bool) { return glob.Example{Name: "any/repository"}, true }
+
+func (l *linter) checkAnonymous(p *policy, pattern *glob.Pattern) {
+	listed := p.Repositories[pattern.Text].AnonymousPolicy
+	if l.full(anonymousWrite) || !slices.ContainsFunc(listed, func(a ac.Action) bool { return slices.Contains(writes, a) }) {
+		return
+	}
+	forms, _ := pattern.Forms()
+	for _, form := range forms {
+		for _, e := range form.Examples(nil) {
+			var allowed []string
+			for _, action := range writes {
+				if p.compiled.Decide(context.Background(), authn.Identity{}, ac.Request{Action: action, Repository: e.Name}).Allowed {
+					allowed = append(allowed, string(action))
+				}
+			}
+			if len(allowed) > 0 && p.decides(pattern, glob.Example{Name: e.Name}) {
+				l.warn(patternPath(pattern.Text)+".anonymousPolicy", anonymousWrite, strings.Join(allowed, " and "), glob.Example{Name: e.Name})
+				return
+			}
+		}
+	}
+}
+
+var writes = []ac.Action{ac.Create, ac.Update, ac.Delete}
+
+// blindDoors returns the doors that cannot ask a registry about its tags. The first kind still sees a request's reference.
+func (l *linter) blindDoors() (withReference, without []string) {
+	for _, spec := range l.cfg.Specs {
+		switch {
+		case !spec.On || spec.Sight.BlindPush == "":
+		case spec.Sight.Unseen&ac.UnseenReference == 0:
+			withReference = append(withReference, spec.Name)
+		default:
+			without = append(without, spec.Name)
+		}
+	}
+	return withReference, without
+}
+
+func (l *linter) checkCollisions(path string, actions []ac.Action, entry ac.Repository, example func() (glob.Example, bool)) {
+	if !slices.Contains(actions, detectManifestCollision) || !slices.Contains(actions, ac.Delete) && !slices.Contains(entry.DefaultPolicy, ac.Delete) {
+		return
+	}
+	if e, ok := example(); ok {
+		withReference, without := l.blindDoors()
+		for _, name := range withReference {
+			l.warn(path, blindDelete, name, e)
+		}
+		for _, name := range without {
+			l.warn(path, noDelete, name, e)
+		}
+	}
+}
+
+// checkTagConditions finds a rule whose conditions refuse a tag and not a digest.
+func (l *linter) checkTagConditions(path string, rule ac.Rule, entry ac.Repository, example func() (glob.Example, bool)) {
+	matters := func(action ac.Action) bool {
+		return len(rule.Conditions) > 0 && slices.Contains(rule.Actions, action) && !givenAnyway(entry, rule, action)
+	}
+	if matters(ac.Read) && l.seesReferences() && !l.full(readByDigest) {
+		if tag := l.refusedTag(rule, ac.Read); tag != "" {
+			if e, ok := example(); ok {
+				l.warn(path, readByDigest, e, tag)
+			}
+		}
+	}
+	if blind, _ := l.blindDoors(); len(blind) > 0 && matters(ac.Delete) && !l.full(blindDelete) && l.refusedTag(rule, ac.Delete) != "" {
+		if e, ok := example(); ok {
+			l.warn(path, blindDelete, blind[0], e)
+		}
+	}
+}
+
+// seesReferences is false if the only doors before a registry grant nothing by a tag condition in the first place.
+func (l *linter) seesReferences() bool {
+	_, without := l.blindDoors()
+	return len(without) == 0 || slices.ContainsFunc(l.cfg.Specs, func(spec door.Spec) bool {
+		return spec.On && spec.Protects == door.ProtectsRegistry && spec.Sight.Unseen&ac.UnseenReference == 0
+	})
+}
+
+// givenAnyway reports whether entry gives the action to all of rule's callers without conditions.
+func givenAnyway(entry ac.Repository, rule ac.Rule, action ac.Action) bool {
+	users, groups := slices.Clone(rule.Users), slices.Clone(rule.Groups)
+	for _, other := range entry.Policies {
+		if len(other.Conditions) == 0 && slices.Contains(other.Actions, action) {
+			users = slices.DeleteFunc(users, func(user string) bool { return slices.Contains(other.Users, user) })
+			groups = slices.DeleteFunc(groups, func(group string) bool { return slices.Contains(other.Groups, group) })
+		}
+	}
+	return len(users)+len(groups) == 0 || slices.Contains(entry.DefaultPolicy, action)
+}
+
+var (
+	tagText      = regexp.MustCompile(`\w[\w.-]{0,100}`)
+	sampleDigest = "sha256:" + strings.Repeat("0", 64)
+	methods      = map[ac.Action]string{ac.Read: "GET", ac.Delete: "DELETE"}
+)
+
+// refusedTag returns a tag for which the rule's conditions grant less than for a digest and for some other tag, or "".
+func (l *linter) refusedTag(rule ac.Rule, action ac.Action) string {
+	var tags []string
+	for _, condition := range rule.Conditions {
+		for _, text := range l.parseCondition("", condition.Expression).Literals() {
+			for _, word := range tagText.FindAllString(text, 8) {
+				tags = append(tags, word, word+"1", "1"+word)
+			}
+		}
+	}
+	verdict := func(kind, reference string) partial.Verdict {
+		given := map[string]any{"action": string(action), "method": methods[action], "reference": reference, "referenceType": kind, "tag": "", "digest": ""}
+		given[kind] = reference
+		least := partial.Always
+		for _, condition := range rule.Conditions {
+			least = min(least, l.judge.Verdict(context.Background(), condition.Expression, given, nil))
+		}
+		return least
+	}
+	byDigest := verdict("digest", sampleDigest)
+	if byDigest == partial.Never {
+		return ""
+	}
+	var refused string
+	someTagPasses := false
+	for _, tag := range append([]string{"example", "v1.0.0"}, tags...) {
+		byTag := verdict("tag", tag)
+		someTagPasses = someTagPasses || byTag >= byDigest
+		if byTag < byDigest && refused == "" {
+			refused = tag
+		}
+	}
+	// A rule for digests alone is meant that way.
+	if !someTagPasses && !l.readsTag(rule) {
+		return ""
+	}
+	return refused
+}
+
+func (l *linter) readsTag(rule ac.Rule) bool {
+	return slices.ContainsFunc(rule.Conditions, func(c ac.Condition) bool {
+		x := l.parseCondition("", c.Expression)
+		return slices.Contains(x.Fields("req"), "tag") && slices.ContainsFunc(x.Literals(), func(text string) bool { return text != "" })
+	})
+}

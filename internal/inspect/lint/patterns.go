@@ -1,0 +1,115 @@
+package lint
+
+import (
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+
+	ac "github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/internal/inspect/glob"
+)
+
+const repositoriesPath = "http.accessControl.repositories"
+
+// policy is an accessControl section that compiles.
+type policy struct {
+	*ac.Config
+	compiled *ac.Policy
+	patterns []*glob.Pattern // by their text
+	byText   map[string]*glob.Pattern
+	// crowded remembers the names for which many patterns are tied, since each of them may ask.
+	crowded map[string][]string
+}
+
+func newPolicy(cfg *ac.Config, compiled *ac.Policy) *policy {
+	p := &policy{Config: cfg, compiled: compiled, byText: map[string]*glob.Pattern{}, crowded: map[string][]string{}}
+	for _, text := range slices.Sorted(maps.Keys(cfg.Repositories)) {
+		p.byText[text] = glob.Parse(text)
+		p.patterns = append(p.patterns, p.byText[text])
+	}
+	return p
+}
+
+func patternPath(text string) string { return fmt.Sprintf("%s[%q]", repositoriesPath, text) }
+
+// deciding asks the policy itself. The result is sorted.
+func (p *policy) deciding(e glob.Example) []string {
+	key := e.Name + " " + glob.Describe(e.Values)
+	patterns, ok := p.crowded[key]
+	if !ok {
+		if patterns = p.compiled.Patterns(e.Name, e.Values); len(patterns) > 16 {
+			p.crowded[key] = patterns
+		}
+	}
+	return patterns
+}
+
+func (p *policy) decides(pattern *glob.Pattern, e glob.Example) bool {
+	_, found := slices.BinarySearch(p.deciding(e), pattern.Text)
+	return found
+}
+
+// example returns a name that pattern decides, with the given values in place of the usual ones.
+func (p *policy) example(pattern *glob.Pattern, given glob.Values) (glob.Example, bool) {
+	forms, _ := pattern.Forms()
+	for _, form := range forms {
+		for _, e := range form.Examples(given) {
+			if p.decides(pattern, e) {
+				return e, true
+			}
+		}
+	}
+	return glob.Example{}, false
+}
+
+func (p *policy) isLock(pattern *glob.Pattern) bool {
+	entry := p.Repositories[pattern.Text]
+	return len(entry.DefaultPolicy)+len(entry.AnonymousPolicy) == 0 &&
+		!slices.ContainsFunc(entry.Policies, func(r ac.Rule) bool { return len(r.Actions) > 0 && len(r.Users)+len(r.Groups) > 0 })
+}
+
+// alike reports whether it makes no difference which of the two decides.
+func (p *policy) alike(a, b *glob.Pattern) bool {
+	return p.isLock(a) && p.isLock(b) || reflect.DeepEqual(p.Repositories[a.Text], p.Repositories[b.Text])
+}
+
+// outcome says what holds for an example.
+func (p *policy) outcome(e glob.Example) string {
+	if deciding := p.deciding(e); len(deciding) > 0 {
+		return fmt.Sprintf("%q decides", deciding[0])
+	}
+	return "no pattern matches"
+}
+
+const missesStem = "it matches %s but not %q, where %s; if it should, add an entry for that name"
+
+// checkStems finds names that a pattern seems to match and does not, such as prod for prod*/**.
+func (l *linter) checkStems(p *policy) {
+	for _, pattern := range p.patterns {
+		forms, _ := pattern.Forms()
+		for _, form := range forms {
+			stem := form.Stem()
+			if !ac.ValidRepository(stem.Name) || pattern.Matches(stem.Name, stem.Values) {
+				continue
+			}
+			examples := form.Examples(nil)
+			if len(examples) == 0 {
+				continue
+			}
+			// An entry with the same rules, or one that is for the stem and not for its neighbours, is the remedy.
+			mends := func(text string) bool {
+				other := p.byText[text]
+				return p.alike(pattern, other) || !matchesAll(other, examples[len(examples)-1:])
+			}
+			if !slices.ContainsFunc(p.deciding(stem), mends) {
+				l.warn(patternPath(pattern.Text), missesStem, examples[0], stem.Name, p.outcome(stem))
+				break
+			}
+		}
+	}
+}
+
+func matchesAll(pattern *glob.Pattern, examples []glob.Example) bool {
+	return !slices.ContainsFunc(examples, func(e glob.Example) bool { return !pattern.Matches(e.Name, e.Values) })
+}

@@ -1,0 +1,104 @@
+package lint
+
+import (
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/internal/config/celscan"
+	"github.com/claimgate/claimgate/internal/inspect/partial"
+)
+
+var (
+	notLiteral  = regexp.MustCompile(`\$?\{[^}]*\}|\[[^\]]*\]`)
+	neverInName = regexp.MustCompile(`[^a-z0-9._/*?{},\\-]|^/|//|/$`)
+)
+
+func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
+	if compiled, err := accesscontrol.Compile(*cfg); err == nil { // loading reports what does not compile
+		p := newPolicy(cfg, compiled)
+		l.checkPrecedence(p)
+		l.checkStems(p)
+		l.checkPlaceholders(p)
+		l.checkSharedGroups(p)
+		l.checkGrants(p)
+	}
+	for _, glob := range slices.Sorted(maps.Keys(cfg.Repositories)) {
+		path, repository := patternPath(glob), cfg.Repositories[glob]
+		if stray := neverInName.FindString(notLiteral.ReplaceAllString(glob, "x")); stray != "" {
+			l.warn(path, "no repository name has %q there, so this neither grants nor locks anything", stray)
+		}
+		l.checkActions(path+".defaultPolicy", repository.DefaultPolicy)
+		l.checkActions(path+".anonymousPolicy", repository.AnonymousPolicy)
+		for i, rule := range repository.Policies {
+			l.checkRule(fmt.Sprintf("%s.policies[%d]", path, i), rule, repository.DefaultPolicy)
+		}
+	}
+	if cfg.AdminPolicy != nil {
+		l.checkRule(adminPath, *cfg.AdminPolicy, nil)
+	}
+}
+
+func (l *linter) checkActions(path string, actions []accesscontrol.Action) {
+	if slices.Contains(actions, accesscontrol.Create) == slices.Contains(actions, accesscontrol.Update) {
+		return
+	}
+	for _, spec := range l.cfg.Specs {
+		if spec.On && spec.Sight.BlindPush != "" {
+			l.warn(path, "%s cannot enforce create without update or the reverse%s", spec.Name, spec.Sight.BlindPush)
+		}
+	}
+}
+
+var unseenFields = map[string]accesscontrol.Unseen{
+	"tls": accesscontrol.UnseenTLS, "client": accesscontrol.UnseenClient, "method": accesscontrol.UnseenMethod,
+	"reference": accesscontrol.UnseenReference, "referenceType": accesscontrol.UnseenReference,
+	"tag": accesscontrol.UnseenReference, "digest": accesscontrol.UnseenReference,
+}
+
+func (l *linter) checkRule(path string, rule accesscontrol.Rule, defaults []accesscontrol.Action) {
+	l.checkSubjects(path+".users", rule.Users)
+	if slices.Contains(rule.Actions, accesscontrol.Create) || slices.Contains(rule.Actions, accesscontrol.Update) {
+		l.checkActions(path+".actions", slices.Concat(rule.Actions, defaults))
+	}
+	for i, condition := range rule.Conditions {
+		x := l.parseCondition(fmt.Sprintf("%s.conditions[%d].expression", path, i), condition.Expression)
+		l.checkExpression(x)
+		for _, name := range x.Fields("req") {
+			l.checkField(x.Path, name)
+		}
+		for _, name := range x.Fields("vars") {
+			if !l.variables[name] {
+				l.warn(x.Path, "no entry defines vars.%s, so the condition fails", name)
+			}
+		}
+	}
+}
+
+func (l *linter) parseCondition(path, source string) celscan.Expression {
+	x, ok := l.conditions[source]
+	if !ok {
+		x = celscan.Parse(path, source)
+		l.conditions[source] = x
+	}
+	x.Path = path
+	return x
+}
+
+func (l *linter) checkField(path, name string) {
+	if !slices.Contains(partial.RequestFields, name) {
+		l.warn(path, "req has no field %q, so the condition fails", name)
+	}
+	for _, spec := range l.cfg.Specs {
+		if !spec.On || spec.Sight.Unseen&unseenFields[name] == 0 {
+			continue
+		}
+		var remedy string
+		if spec.Sight.Remedy != "" {
+			remedy = " (" + spec.Sight.Remedy + ")"
+		}
+		l.warn(path, "%s cannot enforce a condition on req.%s%s, and grants nothing that depends on it", spec.Name, name, remedy)
+	}
+}
