@@ -36,7 +36,8 @@ const (
 	storeRetry   = 5 * time.Second
 )
 
-var errRevocable = &authn.Error{
+// ErrRevocable is the refusal of a token whose entry has a revocationCheck.
+var ErrRevocable = &authn.Error{
 	Kind:    authn.ErrInvalidToken,
 	Summary: "this token buys no API key: its issuer entry has a revocationCheck, and a key would outlive the token's revocation",
 }
@@ -82,7 +83,7 @@ type Order struct {
 func Mint(ctx context.Context, db *store.Store, order Order) (string, store.Key, error) {
 	id := order.Identity
 	if id.Revocable() {
-		return "", store.Key{}, errRevocable
+		return "", store.Key{}, ErrRevocable
 	}
 	claims, err := json.Marshal(id.Claims())
 	if err != nil {
