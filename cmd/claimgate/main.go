@@ -85,7 +85,7 @@ Exit status: 0 done or allowed, 1 denied or failed, 2 bad usage or configuration
 			root.AddCommand(cmd)
 		}
 	}
-	group("For the operator:", serveCommand(), checkCommand(), explainCommand(), testCommand(), trustCommand(), keysCommand(), gcCommand(), importCommand(), schemaCommand())
+	group("For the operator:", serveCommand(), checkCommand(), explainCommand(), testCommand(), accessCommand(), trustCommand(), keysCommand(), gcCommand(), importCommand(), schemaCommand())
 	group("For the workload:", tokenCommand(), loginCommand(), helperCommand(), kubeletCommand())
 	root.AddCommand(&cobra.Command{
 		Use: "version", Short: "Print the version", Args: cobra.NoArgs,
