@@ -11,13 +11,12 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
 // lockTables is part of schema 2.
-var lockTables = []string{`CREATE TABLE IF NOT EXISTS locks (id TEXT PRIMARY KEY, holder TEXT NOT NULL, expires_at BIGINT NOT NULL)`}
-
-func init() { migrations[1] = append(migrations[1], lockTables...) }
+var lockTables = []string{`CREATE TABLE locks (id TEXT PRIMARY KEY, holder TEXT NOT NULL, expires_at BIGINT NOT NULL)`}
 
 // A lock is a row with a lease, by the database's clock. So it occupies no
 // connection, at a pooler either, and outlasts a restart of the database.
@@ -26,6 +25,7 @@ const (
 	// leaseTrust is how long a holder relies on a lease. The rest is for its work to stop.
 	leaseTrust   = 10 * time.Second
 	leaseRenewal = 2 * time.Second
+	minLockPause = 4 * time.Millisecond
 	maxLockPause = 200 * time.Millisecond
 )
 
@@ -50,20 +50,22 @@ func (s *Store) Lock(ctx context.Context, names ...string) (held context.Context
 	if err != nil {
 		return nil, nil, fmt.Errorf("waiting for a lock: %w", err)
 	}
-	since, err := l.acquire(ctx)
-	if err != nil {
-		leave()
-		return nil, nil, fmt.Errorf("waiting for a lock: %w", err)
-	}
 	held, lose := context.WithCancelCause(ctx)
 	renewing, stop := context.WithCancel(context.WithoutCancel(ctx))
-	go l.keep(renewing, since, lose)
-	return held, sync.OnceFunc(func() {
+	go l.keep(renewing, time.Now(), lose)
+	end := func() {
 		lose(nil)
 		stop()
-		_ = l.release(context.WithoutCancel(ctx)) // or else the lease runs out
+		if l.rows.Load() > 0 {
+			_, _ = s.execute(context.WithoutCancel(ctx), `DELETE FROM locks WHERE holder = $1`, l.holder) // or else the lease runs out
+		}
 		leave()
-	}), nil
+	}
+	if err := l.acquire(held); err != nil {
+		end()
+		return nil, nil, fmt.Errorf("waiting for a lock: %w", err)
+	}
+	return held, sync.OnceFunc(end), nil
 }
 
 // awaitTurn lets only one of this process's callers at a time ask the database for a lock.
@@ -95,34 +97,56 @@ type lease struct {
 	store  *Store
 	holder string
 	ids    []string
+	// rows counts the ids that it has for good.
+	rows atomic.Int64
 }
 
-// acquire returns a time before the lease began.
-func (l *lease) acquire(ctx context.Context) (time.Time, error) {
-	rows := make([]string, len(l.ids))
+func (l *lease) acquire(ctx context.Context) error {
+	// A statement that was cut off might leave rows that nobody frees.
+	whole := context.WithoutCancel(ctx)
+	if got, err := l.take(whole, l.ids); got || err != nil {
+		return err
+	}
+	// It keeps each id while it waits for the next, so that callers of one cannot starve a caller of many.
+	if _, err := l.store.execute(whole, `DELETE FROM locks WHERE holder = $1`, l.holder); err != nil {
+		return err
+	}
+	for pause, next := minLockPause, 0; next < len(l.ids); {
+		got, err := l.take(whole, l.ids[next:next+1])
+		if got {
+			pause, next = minLockPause, next+1
+			continue
+		}
+		if err == nil {
+			_, err = l.store.execute(whole, `DELETE FROM locks WHERE expires_at < `+l.store.clock(0))
+		}
+		if err != nil {
+			return err
+		}
+		select {
+		case <-time.After(pause/2 + mathrand.N(pause/2)):
+			pause = min(2*pause, maxLockPause)
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	return nil
+}
+
+// take inserts those of ids that are free, and reports whether all were.
+func (l *lease) take(ctx context.Context, ids []string) (bool, error) {
+	rows := make([]string, len(ids))
 	args := []any{l.holder}
-	for i, id := range l.ids {
+	for i, id := range ids {
 		rows[i] = fmt.Sprintf("($%d, $1, %s)", i+2, l.store.clock(leaseTime))
 		args = append(args, id)
 	}
-	insert := `INSERT INTO locks (id, holder, expires_at) VALUES ` + strings.Join(rows, ", ") + ` ON CONFLICT DO NOTHING`
-	// A statement that was cut off might leave rows that nobody frees.
-	whole := context.WithoutCancel(ctx)
-	for pause := 4 * time.Millisecond; ; pause = min(2*pause, maxLockPause) {
-		since := time.Now()
-		got, err := l.store.execute(whole, insert, args...)
-		if err != nil || got == len(l.ids) {
-			return since, err
-		}
-		if _, err := l.store.execute(whole, `DELETE FROM locks WHERE holder = $1 OR expires_at < `+l.store.clock(0), l.holder); err != nil {
-			return since, err
-		}
-		select {
-		case <-time.After(pause/2 + mathrand.N(pause/2)): //nolint:gosec // only to part rivals
-		case <-ctx.Done():
-			return since, ctx.Err()
-		}
+	got, err := l.store.execute(ctx, `INSERT INTO locks (id, holder, expires_at) VALUES `+strings.Join(rows, ", ")+` ON CONFLICT DO NOTHING`, args...)
+	if err != nil || got < len(ids) {
+		return false, err
 	}
+	l.rows.Add(int64(got))
+	return true, nil
 }
 
 // keep renews the lease until ctx ends, and calls lose when it can no longer be relied on.
@@ -135,22 +159,17 @@ func (l *lease) keep(ctx context.Context, since time.Time, lose context.CancelCa
 		case <-ctx.Done():
 			return
 		}
-		since = time.Now()
+		since, had := time.Now(), l.rows.Load()
 		kept, err := l.store.execute(ctx, `UPDATE locks SET expires_at = `+l.store.clock(leaseTime)+` WHERE holder = $1`, l.holder)
 		switch {
 		case err != nil: // the store may be back in time
-		case kept == len(l.ids):
+		case int64(kept) >= had:
 			doubt.Reset(time.Until(since.Add(leaseTrust)))
 		default:
 			lose(ErrLockLost)
 			return
 		}
 	}
-}
-
-func (l *lease) release(ctx context.Context) error {
-	_, err := l.store.execute(ctx, `DELETE FROM locks WHERE holder = $1`, l.holder)
-	return err
 }
 
 // clock returns SQL for the database's time after the offset.

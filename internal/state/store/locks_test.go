@@ -86,3 +86,35 @@ func TestALeaseThatRunsOutFreesTheLockAndStopsItsHolder(t *testing.T) {
 		OK(t, second.Err())
 	})
 }
+
+func TestCallersOfOneNameDoNotStarveACallerOfMany(t *testing.T) {
+	onBoth(t, func(t *testing.T, db database.Database) {
+		busy, waiter := db.Open(), db.Open()
+		names := []string{"a", "b"}
+		var unlocks []func()
+		for _, name := range names {
+			_, unlock, err := busy.Lock(t.Context(), name)
+			OK(t, err)
+			unlocks = append(unlocks, unlock)
+		}
+		done := make(chan error, 1)
+		go func() {
+			_, unlock, err := waiter.Lock(t.Context(), names...)
+			if err == nil {
+				unlock()
+			}
+			done <- err
+		}()
+		// Only one name at a time is given up, and it is asked for again at once.
+		for i := 0; len(done) == 0; i = 1 - i {
+			unlocks[i]()
+			time.Sleep(250 * time.Millisecond)
+			brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+			if _, unlock, err := busy.Lock(brief, names[i]); err == nil {
+				unlocks[i] = unlock
+			}
+			cancel()
+		}
+		OK(t, <-done)
+	})
+}

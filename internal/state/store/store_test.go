@@ -174,7 +174,7 @@ func TestReleasedVersionsOpen(t *testing.T) {
 			s := db.Open()
 			policies := Must(s.Policies(t.Context(), "ALICE"))
 			Equal(t, "policy", policies, []trust.Policy{{
-				ID: "01", Username: "Alice", Provider: "github", Issuer: "https://issuer.test", Owner: "acme", OwnerID: "1001", Repository: "widget", RepositoryID: "2002",
+				ID: "01", Username: "Alice", Ecosystem: trust.NuGet, Provider: "github", Issuer: "https://issuer.test", Owner: "acme", OwnerID: "1001", Repository: "widget", RepositoryID: "2002",
 				Branch: "main", Tag: "v*", Environment: "prod", Workflow: "w.yml", ReusableWorkflow: "r.yml", AllowEvents: []string{"workflow_run"}, Condition: "true",
 				Packages: []string{"Acme.*"}, Actions: []string{"push"}, Created: time.Unix(1, 0).UTC(),
 			}})
