@@ -4,6 +4,7 @@ forwardAuth:
   protects: registry
 http:
   address: 127.0.0.1
+  externalUrl: https://registry.example.com
   trustedProxies: [127.0.0.1]
   auth:
     bearer:

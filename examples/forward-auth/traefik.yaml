@@ -1,4 +1,4 @@
-# Traefik's dynamic configuration, with forwardAuth.proxy: traefik
+# Traefik's dynamic configuration, with forwardAuth.proxy: traefik. It needs traefik-static.yaml too.
 http:
   routers:
     login: # not behind the check
@@ -18,6 +18,7 @@ http:
     drop-token:
       headers:
         customRequestHeaders: {Authorization: "", Forwarded: ""}
+        customResponseHeaders: {Cache-Control: private}
   services:
     claimgate:
       loadBalancer:

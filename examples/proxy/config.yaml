@@ -6,6 +6,8 @@ registry:
     passwordFile: /etc/claimgate/secrets/password
 http:
   address: 0.0.0.0
+  # Where clients reach it, through an ingress that ends TLS. They send their tokens there.
+  externalUrl: https://registry.example.com
   auth:
     bearer:
       oidc:
