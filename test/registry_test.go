@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/http"
+	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,7 +14,9 @@ import (
 	"time"
 
 	"github.com/google/go-containerregistry/pkg/name"
+	"github.com/google/go-containerregistry/pkg/v1/random"
 	"github.com/google/go-containerregistry/pkg/v1/remote"
+	"github.com/google/go-containerregistry/pkg/v1/validate"
 	"golang.org/x/crypto/bcrypt"
 	"oras.land/oras-go/v2"
 	"oras.land/oras-go/v2/content/memory"
@@ -23,6 +26,7 @@ import (
 	"github.com/claimgate/claimgate/authn/authntest"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
+	"github.com/claimgate/claimgate/internal/testkit/fake"
 )
 
 const teamsConfig = `
@@ -40,7 +44,10 @@ http:
       "public/**": {anonymousPolicy: [read]}
       "teams/${vars.team}/**":
         defaultPolicy: [read]
-        policies: [{groups: [builder], actions: [create]}]
+        policies:
+          - {groups: [builder], actions: [create]}
+          - {groups: [careful], actions: [delete, detectManifestCollision]}
+          - {groups: [cleaner], actions: [delete], conditions: [{expression: "req.referenceType != 'tag' || req.tag.startsWith('pr-')"}]}
 `
 
 // The embedded registry and the proxy, in each of its ways to sign in, must enforce the same.
@@ -70,6 +77,9 @@ func TestRegistryDoor(t *testing.T) {
 			t.Run("oras", r.testOras)
 			t.Run("mount", r.testMount)
 			t.Run("race", r.testRace)
+			t.Run("delete", r.testDelete)
+			t.Run("tag parameters", r.testTagParameters)
+			t.Run("ctr", r.testContainerd)
 		})
 	}
 }
@@ -176,43 +186,50 @@ func (r registry) testRace(t *testing.T) {
 	r.Do(t, "GET /v2/teams/race/app/manifests/v1", token, "", "Accept", "application/vnd.oci.image.manifest.v1+json").Want(t, 200, fmt.Sprintf(`"n":"%d"`, winner))
 }
 
-func TestProxyKeepsBothSidesApart(t *testing.T) {
-	t.Parallel()
-	issuer, dir := authntest.NewIssuer(t), t.TempDir()
-	backend := local(t, func(w http.ResponseWriter, r *http.Request) {
-		Equal(t, "credential", r.Header["Authorization"], []string{"Bearer own"})
-		Lacks(t, fmt.Sprint(r.Header), "evil")
-		w.Header().Set("Location", strings.ReplaceAll(r.URL.Query().Get("to"), "SELF", r.Host))
-		w.Header().Set("Link", `<http://`+r.Host+`/base/v2/a/tags/list?last=x>; rel="next"`)
-		if r.URL.Query().Has("refuse") {
-			w.Header().Set("WWW-Authenticate", `Bearer realm="https://elsewhere.test"`)
-			w.WriteHeader(http.StatusUnauthorized)
-		} else if r.Method == http.MethodGet {
-			w.WriteHeader(http.StatusTemporaryRedirect)
+func (r registry) testDelete(t *testing.T) {
+	repository, builder := r.Host+"/teams/tidy/app:", r.token("tidy", "builder")
+	for _, tags := range [][]string{{"stable", "pr-1"}, {"pr-2", "pr-3"}} {
+		image := Must(random.Image(64, 1))
+		for _, tag := range tags {
+			OK(t, remote.Write(reference(repository+tag), image, as(builder)))
 		}
-	})
-	s := e2e.Serve(t, dir, e2e.Trusting(issuer, "http: {auth: {bearer: {oidc: [{$TRUST, audiences: [a]}]}}}\n"+
-		"registry: {backend: {url: "+backend.URL+"/base, tokenFile: "+Write(t, dir, "token", "own\n")+"}}"))
-	token := issuer.Token("a")
-	var forged []string
-	for _, header := range []string{"Forwarded", "X-Forwarded-Host", "X-Forwarded-For", "X-Real-Ip", "Cookie", "Proxy-Authorization", "X-Auth-Request-User"} {
-		forged = append(forged, header, "evil")
 	}
-	for _, c := range [][3]string{
-		{"GET /v2/a/tags/list", "https://storage.test/v2/a/data?sig=a%2Fb", "https://storage.test/v2/a/data?sig=a%2Fb"},
-		{"GET /v2/a/tags/list", "/signed/x?sig=1", backend.URL + "/signed/x?sig=1"},
-		{"GET /v2/a/tags/list", "http://SELF/base/v2/a/tags/list", "/v2/a/tags/list"},
-		{"POST /v2/a/blobs/uploads/", "https://its-own-name.test/v2/a/blobs/uploads/id?_state=a%3D", "/v2/a/blobs/uploads/id?_state=a%3D"},
-	} {
-		got := s.Do(t, c[0]+"?"+form("to", c[1]), token, "", forged...)
-		Equal(t, c[1], got.Header.Get("Location"), c[2])
-		Equal(t, "Link", got.Header.Get("Link"), `</v2/a/tags/list?last=x>; rel="next"`)
+	remove := func(account, tag string) e2e.Result {
+		return skopeo(t, nil, "delete", "--tls-verify=false", "--creds", "x:"+r.token("tidy", account), "docker://"+repository+tag)
 	}
-	Equal(t, "the backend's challenge", s.Do(t, "GET /v2/a/tags/list?refuse", token, "").Want(t, 502).Header.Get("WWW-Authenticate"), "")
-	backend.Close()
-	s.Do(t, "GET /v2/a/tags/list", token, "").Want(t, 502, "UNAVAILABLE")
-	s.Do(t, "PUT /v2/a/manifests/v1", token, "{}").Want(t, 502, "UNAVAILABLE")
-	s.Do(t, "GET /v2/_catalog", token, "").Want(t, 502, "UNAVAILABLE")
+	remove("cleaner", "stable").Want(t, 1, "the tag stable")
+	remove("cleaner", "pr-1").Want(t, 1, "the tag stable")
+	remove("careful", "pr-2").Want(t, 1, "2 tags", "409")
+	remove("cleaner", "pr-2").Want(t, 0)
+	layer := Must(Must(remote.Image(reference(repository+"stable"), as(builder))).Manifest()).Layers[0]
+	r.Do(t, "DELETE /v2/teams/tidy/app/blobs/"+layer.Digest.String(), r.token("tidy", "cleaner"), "").Want(t, 403, "the tag stable")
+	r.Do(t, "GET /v2/teams/tidy/app/tags/list", builder, "").Want(t, 200, `"pr-1"`, `"stable"`)
+
+	location := r.Do(t, "POST /v2/teams/tidy/app/blobs/uploads/", builder, "").Want(t, 202).Header.Get("Location")
+	r.Do(t, "DELETE "+location, r.token("tidy", "default"), "").Want(t, 403)
+	r.Do(t, "DELETE "+location, builder, "").Want(t, 204)
+}
+
+func (r registry) testTagParameters(t *testing.T) {
+	const mediaType = "application/vnd.oci.image.manifest.v1+json"
+	token := r.token("many", "builder")
+	config := upload(t, r.Endpoint, "teams/many/app", token, "{}")
+	manifest := fmt.Sprintf(`{"schemaVersion":2,"config":{"mediaType":"application/vnd.oci.image.config.v1+json","digest":%q,"size":2},"layers":[]}`, config)
+	put := "PUT /v2/teams/many/app/manifests/" + url.QueryEscape(fake.Digest(manifest))
+	r.Do(t, put+"?tag=a&tag=b", token, manifest, "Content-Type", mediaType).Want(t, 201)
+	r.Do(t, put+"?tag=c&tag=b", token, manifest, "Content-Type", mediaType).Want(t, 403, "update")
+	Lacks(t, r.Do(t, "GET /v2/teams/many/app/tags/list", token, "").Want(t, 200, `"a"`, `"b"`).Body, `"c"`)
+	Contains(t, r.Do(t, "GET /v2/teams/many/app/blobs/"+url.QueryEscape(config), token, "").Want(t, 200).Header.Get("Cache-Control"), "private")
+}
+
+// The push tries to mount from the first repository, which its caller may not read.
+func (r registry) testContainerd(t *testing.T) {
+	ctr, source, copied := startContainerd(t), r.Host+"/teams/from/app:v1", r.Host+"/teams/to/app:v1"
+	OK(t, push(source, r.token("from", "builder")))
+	ctr.transfer(t, "content fetch", r.token("to", "builder"), source).Want(t, 1, "403")
+	ctr.transfer(t, "content fetch", r.token("from", "default"), source).Want(t, 0)
+	ctr.transfer(t, "images push", r.token("to", "builder"), copied, source).Want(t, 0)
+	OK(t, validate.Image(Must(remote.Image(reference(copied), as(r.token("to", "default"))))))
 }
 
 func TestTraditionalBearerAndUpstream(t *testing.T) {

@@ -141,7 +141,7 @@ func logRefusal(_ *http.Request, e oci.Event) {
 // Authorized decides from the request itself, which says more than access does.
 func (c *controller) Authorized(r *http.Request, access ...auth.Access) (*auth.Grant, error) {
 	own, target := *r, *r.URL
-	target.Path = strings.TrimPrefix(target.Path, c.prefix)
+	target.Path, target.RawPath = strings.TrimPrefix(target.Path, c.prefix), strings.TrimPrefix(target.RawPath, c.prefix)
 	own.URL = &target
 	id, refusal := c.guard.Check(&own, nil)
 	if refusal != nil {

@@ -5,10 +5,13 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"maps"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
+	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 )
 
@@ -16,6 +19,23 @@ const (
 	askTimeout     = 10 * time.Second
 	maxAnswerBytes = 16 << 20
 )
+
+// AskHeader marks the guard's own questions to a registry, and is removed from
+// callers' requests. It names the action that is being decided. With "create" or
+// "delete", a 404 can grant that action, so a handler that signs in to a registry
+// must not guess one; with "create", the caller may make the repository.
+const AskHeader = "Claimgate-Ask"
+
+// manifestTypes must be complete: a registry answers 404 for a manifest of a type that the client does not accept.
+var manifestTypes = []string{
+	"application/vnd.oci.image.manifest.v1+json",
+	"application/vnd.oci.image.index.v1+json",
+	"application/vnd.oci.artifact.manifest.v1+json",
+	"application/vnd.docker.distribution.manifest.v2+json",
+	"application/vnd.docker.distribution.manifest.list.v2+json",
+	"application/vnd.docker.distribution.manifest.v1+prettyjws",
+	"*/*",
+}
 
 // answer records the registry's response to a question of the guard's own.
 type answer struct {
@@ -41,24 +61,42 @@ func (a *answer) Write(data []byte) (int, error) {
 	return a.body.Write(data)
 }
 
-// ask sends a request without a body to registry.
-func (v *visit) ask(registry http.Handler, method, path, query string, header http.Header) *answer {
-	// A reverse proxy that sees a server in the context aborts the caller's connection if the answer breaks off.
-	ctx := context.WithValue(authn.NewContext(v.r.Context(), v.id), http.ServerContextKey, nil)
-	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+// ask sends a request without a body to the registry. For purpose, see [AskHeader].
+func (v *visit) ask(ctx context.Context, method, path, query string, purpose accesscontrol.Action) *answer {
+	ctx, cancel := context.WithTimeout(authn.NewContext(ctx, v.id), askTimeout)
 	defer cancel()
+	header := http.Header{AskHeader: {string(purpose)}}
+	if _, keyword := cutLast(path[:strings.LastIndexByte(path, '/')]); keyword == "manifests" {
+		header["Accept"] = manifestTypes
+	}
 	target := &url.URL{Path: path, RawQuery: query}
 	req := &http.Request{
 		Method: method, URL: target, RequestURI: target.RequestURI(), Header: header, Body: http.NoBody,
 		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1, Host: v.r.Host, RemoteAddr: v.r.RemoteAddr,
 	}
+	return v.record(ctx, req)
+}
+
+// record returns the registry's response to req instead of passing it on.
+func (v *visit) record(ctx context.Context, req *http.Request) *answer {
 	a := &answer{header: http.Header{}}
-	registry.ServeHTTP(a, req.WithContext(ctx))
+	// A reverse proxy that sees a server in the context aborts the caller's connection if the answer breaks off.
+	v.registry.ServeHTTP(a, req.WithContext(context.WithValue(ctx, http.ServerContextKey, nil)))
 	if ctx.Err() != nil {
-		a.status = http.StatusGatewayTimeout
+		return &answer{status: http.StatusGatewayTimeout, header: http.Header{}}
 	}
 	a.WriteHeader(http.StatusOK)
 	return a
+}
+
+func (a *answer) relay(w http.ResponseWriter) {
+	maps.Copy(w.Header(), a.header)
+	w.WriteHeader(a.status)
+	_, _ = w.Write(a.body.Bytes()) // a failed write means that the caller has gone
+}
+
+func (v *visit) manifestPath(reference string) string {
+	return "/v2/" + v.repository + "/manifests/" + reference
 }
 
 func writeJSON(w http.ResponseWriter, body any) {

@@ -1,35 +1,18 @@
 package oci
 
 import (
-	"encoding/json"
+	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/claimgate/claimgate/accesscontrol"
 )
 
-const (
-	// maxPage is the default and the largest page, and the size that the registry is asked for.
-	maxPage        = 1000
-	catalogTimeout = time.Minute
-)
-
-type catalogPage struct {
-	Repositories []string `json:"repositories"`
-}
-
-func (v *visit) serveCatalog(w http.ResponseWriter, registry http.Handler) *Refusal {
-	event := Event{Identity: v.id, Action: "catalog", Decision: accesscontrol.Decision{
-		Allowed: !v.id.Anonymous() || v.cfg.Policy.AdmitsAnonymous(), Rule: "filtered by read",
-	}}
-	if v.id.Delegated() {
-		event.Decision = v.cfg.Policy.DecideCatalog(v.r.Context(), v.id, v.context)
-	}
+func (v *visit) serveCatalog(w http.ResponseWriter) *Refusal {
+	event := v.decide(v.question())
 	if !event.Decision.Allowed {
 		return v.conclude(event)
 	}
@@ -37,18 +20,22 @@ func (v *visit) serveCatalog(w http.ResponseWriter, registry http.Handler) *Refu
 	if n := query.Get("n"); n != "" {
 		var err error
 		if size, err = strconv.Atoi(n); err != nil || size < 0 {
-			return refuse(http.StatusBadRequest, "PAGINATION_NUMBER_INVALID", "n must be a whole number, zero or more")
+			return v.invalid(refuse(http.StatusBadRequest, "PAGINATION_NUMBER_INVALID", "n must be a whole number, zero or more"))
 		}
 		size = min(size, maxPage)
 	}
 	last := query.Get("last")
 	if last != "" && !accesscontrol.ValidRepository(last) {
-		return refuse(http.StatusBadRequest, "NAME_INVALID", "last must be a repository name")
+		return v.invalid(refuse(http.StatusBadRequest, "NAME_INVALID", "last must be a repository name"))
 	}
 
+	ctx, cancel := context.WithTimeout(v.r.Context(), listTimeout)
+	defer cancel()
 	// One name more than the page holds tells whether a next page would have anything on it.
-	var names []string
-	names, event.Err = v.visibleNames(registry, last, size+1)
+	names, err := v.visibleNames(ctx, last, size+1)
+	if err != nil {
+		event = v.failed(event.Question, err)
+	}
 	if refusal := v.conclude(event); refusal != nil {
 		return refusal
 	}
@@ -58,43 +45,65 @@ func (v *visit) serveCatalog(w http.ResponseWriter, registry http.Handler) *Refu
 			w.Header().Set("Link", "</v2/_catalog?"+next.Encode()+`>; rel="next"`)
 		}
 	}
-	writeJSON(w, catalogPage{names})
+	writeJSON(w, struct {
+		Repositories []string `json:"repositories"`
+	}{names})
 	return nil
 }
 
 // visibleNames reads the registry's catalog after last until it has want names that the caller may read.
-func (v *visit) visibleNames(registry http.Handler, last string, want int) ([]string, error) {
-	names := []string{}
-	query := url.Values{"n": {strconv.Itoa(maxPage)}}
-	for deadline := time.Now().Add(catalogTimeout); time.Now().Before(deadline); {
-		if last != "" {
-			query.Set("last", last)
+func (v *visit) visibleNames(ctx context.Context, last string, want int) ([]string, error) {
+	catalog := list{v, "/v2/_catalog", accesscontrol.Read}
+	names, after := []string{}, last
+	query := url.Values{"n": {strconv.Itoa(min(want, maxPage))}}
+	for {
+		if after != "" {
+			query.Set("last", after)
 		}
-		answer := v.ask(registry, http.MethodGet, "/v2/_catalog", query.Encode(), http.Header{})
-		if answer.status == http.StatusBadRequest && query.Has("n") {
-			query.Del("n") // its limit is lower than ours
-			continue
+		p, err := catalog.page(ctx, query)
+		if errors.Is(err, errBadQuery) || err == nil && !p.continuesByName() {
+			return v.visibleOfAll(ctx, catalog, last, want)
 		}
-		var page catalogPage
-		if answer.status != http.StatusOK || json.Unmarshal(answer.body.Bytes(), &page) != nil {
-			return nil, fmt.Errorf("the registry's catalog answered %d without a list", answer.status)
+		if err != nil {
+			return nil, err
 		}
 		// A registry that ignores last starts from the top again.
-		fresh := page.Repositories[slices.Index(page.Repositories, last)+1:]
-		for _, name := range fresh {
-			if v.id.Delegated() || v.decide(accesscontrol.Read, name, "").Decision.Allowed {
-				if names = append(names, name); len(names) == want {
-					return names, nil
-				}
-			}
-		}
-		if answer.header.Get("Link") == "" || len(page.Repositories) == 0 {
+		fresh := p.names[slices.Index(p.names, after)+1:]
+		if names = v.appendVisible(names, fresh, want); len(names) == want || p.next == nil {
 			return names, nil
 		}
 		if len(fresh) == 0 {
 			return nil, errors.New("the registry's catalog repeats a page")
 		}
-		last = fresh[len(fresh)-1]
+		if after = fresh[len(fresh)-1]; query.Has("n") {
+			query.Set("n", strconv.Itoa(min(4*len(p.names), maxPage)))
+		}
 	}
-	return nil, fmt.Errorf("the registry's catalog took longer than the limit of %s", catalogTimeout)
+}
+
+// continuesByName is false where the next page is behind a token of the registry's own, as in Quay.
+func (p page) continuesByName() bool {
+	return p.next == nil || len(p.names) > 0 && p.next.Get("last") == p.names[len(p.names)-1]
+}
+
+// visibleOfAll is visibleNames for a registry that cannot start at a name.
+func (v *visit) visibleOfAll(ctx context.Context, catalog list, last string, want int) ([]string, error) {
+	all, err := catalog.all(ctx)
+	start, found := slices.BinarySearch(all, last)
+	if found {
+		start++
+	}
+	return v.appendVisible([]string{}, all[start:], want), err
+}
+
+func (v *visit) appendVisible(names, candidates []string, want int) []string {
+	for _, name := range candidates {
+		if len(names) == want {
+			break
+		}
+		if v.id.Delegated() || v.mayRead(name).Decision.Allowed {
+			names = append(names, name)
+		}
+	}
+	return names
 }

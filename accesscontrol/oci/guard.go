@@ -41,16 +41,22 @@ type Config struct {
 	Describe func(r *http.Request) accesscontrol.Request
 	// Observe, if set, is told of every decision.
 	Observe func(r *http.Request, event Event)
+	// Lock, if set, makes the writes of several processes to one registry take turns. It waits
+	// until it has all the names. held must end with ctx, and also if they are lost before unlock.
+	Lock func(ctx context.Context, names ...string) (held context.Context, unlock func(), err error)
 }
 
 // Event is one decision. Err is set if the request was malformed (a
 // [*Refusal]), or if its credential or the registry failed; otherwise Decision holds.
 type Event struct {
 	Identity authn.Identity
-	// Action is one of the policy's actions, or "ping", "catalog" or "login".
+	// Action is one of the policy's actions, "ping", "catalog" or "login", or
+	// "push" for a tag write that was allowed as both create and update.
 	Action, Repository, Reference string
 	Decision                      accesscontrol.Decision
 	Err                           error
+	// Question is what [Decide] was asked, or would have been but for Err. It is zero for a malformed request.
+	Question Question
 }
 
 // Guard authenticates and authorizes registry requests. It is safe for concurrent use.
@@ -78,6 +84,9 @@ func New(cfg Config) (*Guard, error) {
 	if cfg.Observe == nil {
 		cfg.Observe = func(*http.Request, Event) {}
 	}
+	if cfg.Lock == nil {
+		cfg.Lock = processLocks.lock
+	}
 	return &Guard{cfg: cfg, realm: realmURL(cfg.Realm)}, nil
 }
 
@@ -97,118 +106,18 @@ func Describe(r *http.Request) accesscontrol.Request {
 	return req
 }
 
-// anonymousToken is what the login route gives a caller without a credential. It stands for none.
-const anonymousToken = "anonymous"
-
-// visit is one request on its way through the guard.
-type visit struct {
-	*Guard
-	route
-	r  *http.Request
-	id authn.Identity
-	// loggedIn is set for any credential, the anonymous token included.
-	loggedIn bool
-	context  accesscontrol.Request
-}
-
-// begin parses and authenticates r.
-func (g *Guard) begin(r *http.Request) (visit, *Refusal) {
-	rt, refusal := parseRoute(r)
-	if refusal != nil {
-		g.cfg.Observe(r, Event{Err: refusal})
-		return visit{}, refusal
-	}
-	v := visit{Guard: g, route: rt, r: r, context: g.cfg.Describe(r)}
-	token, err := authn.Credential(r)
-	v.loggedIn = err == nil
-	switch {
-	case errors.Is(err, authn.ErrNoCredential):
-		err = nil
-	case err == nil && token != anonymousToken:
-		v.id, err = g.cfg.Authenticator.Authenticate(r.Context(), token)
-	}
-	if err != nil {
-		g.cfg.Observe(r, Event{Action: v.actionName(), Repository: v.repository, Reference: v.reference, Err: err})
-		return visit{}, g.refuseCredential(r, rt.scope(), err)
-	}
-	return v, nil
-}
-
-func (v *visit) actionName() string {
-	switch v.kind {
-	case routeBase:
-		return "ping"
-	case routeCatalog:
-		return "catalog"
-	default:
-		return string(v.action)
-	}
-}
-
-func (v *visit) decide(action accesscontrol.Action, repository, reference string) Event {
-	req := v.context
-	req.Action, req.Repository, req.Reference = action, repository, reference
-	return Event{
-		Identity: v.id, Action: string(action), Repository: repository, Reference: reference,
-		Decision: v.cfg.Policy.Decide(v.r.Context(), v.id, req),
-	}
-}
-
-// conclude reports e and returns its refusal, if it is one.
-func (v *visit) conclude(e Event) *Refusal {
-	v.cfg.Observe(v.r, e)
-	switch {
-	case e.Err != nil:
-		return refuse(http.StatusBadGateway, "UNAVAILABLE", "the registry could not be asked")
-	case e.Decision.Allowed:
-		return nil
-	case v.id.Anonymous() && v.loggedIn:
-		// Without an error, containerd would send the anonymous token five times more.
-		return v.challenge(v.r, v.scope(), "insufficient_scope", "authentication required")
-	case v.id.Anonymous():
-		return v.challenge(v.r, v.scope(), "", "authentication required")
-	case v.id.Delegated():
-		// Only a 401 makes the client go back to its token service for more.
-		scope := v.scope()
-		if e.Repository != v.repository {
-			scope += " repository:" + e.Repository + ":pull"
-		}
-		return v.challenge(v.r, scope, "insufficient_scope", "the token's access claim does not include this")
-	case e.Decision.Message != "":
-		return refuse(http.StatusForbidden, "DENIED", e.Decision.Message)
-	case e.Repository == "":
-		return refuse(http.StatusForbidden, "DENIED", "the policy does not allow the "+e.Action)
-	}
-	return refuse(http.StatusForbidden, "DENIED", "the policy does not allow "+e.Action+" on "+e.Repository)
-}
-
-// ping answers /v2/. Without a credential it always challenges, since most
-// clients learn of the realm nowhere else.
-func (v *visit) ping() *Refusal {
-	allowed := !v.id.Anonymous() || v.loggedIn && v.cfg.Policy.AdmitsAnonymous()
-	return v.conclude(Event{Identity: v.id, Action: "ping", Decision: accesscontrol.Decision{Allowed: allowed}})
-}
-
 // Check decides r without changing it or seeing its response, and so grants
 // less than [Guard.Protect]: a mount needs read on its source, the catalog needs
-// an admin, and a tag write needs both create and update. If registry is not
-// nil, it is asked instead which of the two a tag needs; a push that races with
-// another can then still move a tag. The refusal is nil if r may pass.
+// an admin, and tag parameters are refused, since a registry may ignore them.
+//
+// If registry is nil, a tag write needs both create and update, and a delete by
+// digest must be allowed whatever tags there are. Otherwise registry is asked
+// where that matters, but a request that races with a push can still move or
+// remove a tag. The refusal is nil if r may pass.
 func (g *Guard) Check(r *http.Request, registry http.Handler) (authn.Identity, *Refusal) {
-	v, refusal := g.begin(r)
-	switch {
-	case refusal != nil:
-	case v.kind == routeBase:
-		refusal = v.ping()
-	case v.kind == routeCatalog:
-		refusal = v.conclude(Event{Identity: v.id, Action: "catalog", Decision: g.cfg.Policy.DecideCatalog(r.Context(), v.id, v.context)})
-	case len(v.tags) > 0:
-		refusal = v.authorizeTags(registry)
-	default:
-		refusal = v.conclude(v.decide(v.action, v.repository, v.reference))
-		if refusal == nil && v.mount {
-			refusal = v.conclude(v.decideMount())
-		}
+	v, refusal := g.begin(r, registry)
+	if refusal == nil {
+		refusal = v.check()
 	}
 	if refusal != nil {
 		return authn.Identity{}, refusal
@@ -216,24 +125,48 @@ func (g *Guard) Check(r *http.Request, registry http.Handler) (authn.Identity, *
 	return v.id, nil
 }
 
-func (v *visit) decideMount() Event {
-	if v.source == "" {
-		return Event{Identity: v.id, Action: "mount", Repository: v.repository, Decision: accesscontrol.Decision{
-			Reason: "the mount has no single valid source", Message: "a mount needs one mount and one from parameter",
-		}}
+func (v *visit) check() *Refusal {
+	q := v.question()
+	switch {
+	case len(v.tags) > 0:
+		return v.checkTags()
+	case v.deletesByDigest():
+		return v.authorizeDelete(v.r.Context())
+	case v.kind == routeCatalog:
+		q.Blind = true
 	}
-	return v.decide(accesscontrol.Read, v.source, "")
+	if refusal := v.conclude(v.decide(q)); refusal != nil || !v.mount {
+		return refusal
+	}
+	if refusal := v.conclude(v.decideMount()); refusal != nil {
+		// containerd uploads the blob instead only after a 401 whose challenge names no error.
+		scope := v.scope()
+		if v.source != "" {
+			scope += " repository:" + v.source + ":pull"
+		}
+		return v.challenge(v.r, scope, "", "the blob cannot be mounted, so upload it: "+refusal.Message)
+	}
+	return nil
 }
 
 // Protect returns a handler for /v2/ that passes to registry only what the
 // policy allows, with the identity in the request's context and without the
-// credential. It asks registry whether a tag exists, turns a mount from an
-// unreadable repository into an ordinary upload, and filters the catalog.
+// credential. It asks registry about tags where the answer matters, writes tag
+// parameters one by one, turns a mount from an unreadable repository into an
+// ordinary upload, filters the catalog, and marks as private what it serves
+// to a caller with a credential.
+//
+// A registry in the same process can have the method
+//
+//	TagsOf(ctx context.Context, repository, digest string) ([]string, error)
+//
+// It is then trusted with tag parameters, and always asked whether a tag
+// exists, so that events tell create from update.
 func (g *Guard) Protect(registry http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		v, refusal := g.begin(r)
+		v, refusal := g.begin(r, registry)
 		if refusal == nil {
-			refusal = v.serve(w, registry)
+			refusal = v.serve(w)
 		}
 		if refusal != nil {
 			refusal.Write(w)
@@ -241,21 +174,31 @@ func (g *Guard) Protect(registry http.Handler) http.Handler {
 	})
 }
 
-func (v *visit) serve(w http.ResponseWriter, registry http.Handler) *Refusal {
-	switch {
-	case v.kind == routeBase:
-		refusal := v.ping()
-		if refusal == nil {
-			writeJSON(w, struct{}{})
-		}
-		return refusal
-	case v.kind == routeCatalog:
-		return v.serveCatalog(w, registry)
-	case len(v.tags) > 0:
-		return v.pushTags(w, registry)
+// localRegistry is the method that [Guard.Protect] looks for.
+type localRegistry interface {
+	TagsOf(ctx context.Context, repository, digest string) ([]string, error)
+}
+
+func (v *visit) serve(w http.ResponseWriter) *Refusal {
+	if !v.id.Anonymous() {
+		private := &privateWriter{ResponseWriter: w}
+		defer private.mark() // for an answer that was left to the server to send
+		w = private
 	}
-	if refusal := v.conclude(v.decide(v.action, v.repository, v.reference)); refusal != nil {
+	switch {
+	case v.kind == routeCatalog:
+		return v.serveCatalog(w)
+	case len(v.tags) > 0:
+		return v.pushTags(w)
+	case v.action == accesscontrol.Delete:
+		return v.serveDelete(w)
+	}
+	if refusal := v.conclude(v.decide(v.question())); refusal != nil {
 		return refusal
+	}
+	if v.kind == routeBase {
+		writeJSON(w, struct{}{})
+		return nil
 	}
 	next := v.passOn(v.r.Context())
 	if v.mount && v.conclude(v.decideMount()) != nil {
@@ -265,18 +208,6 @@ func (v *visit) serve(w http.ResponseWriter, registry http.Handler) *Refusal {
 		target.RawQuery = query.Encode()
 		next.URL, next.RequestURI = &target, target.RequestURI()
 	}
-	registry.ServeHTTP(w, next)
+	v.registry.ServeHTTP(w, next)
 	return nil
-}
-
-// passOn returns the request for the registry.
-func (v *visit) passOn(ctx context.Context) *http.Request {
-	next := v.r.WithContext(authn.NewContext(ctx, v.id))
-	next.Header = make(http.Header, len(v.r.Header))
-	for name, values := range v.r.Header {
-		if name != "Authorization" {
-			next.Header[name] = values
-		}
-	}
-	return next
 }

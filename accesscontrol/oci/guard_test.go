@@ -51,9 +51,14 @@ func (f *fixture) guard(policy string) *oci.Guard {
 	var cfg accesscontrol.Config
 	Must(0, json.Unmarshal([]byte(policy), &cfg))
 	var mu sync.Mutex
+	compiled := Must(accesscontrol.Compile(cfg))
 	return Must(oci.New(oci.Config{
-		Authenticator: f.tokens, Policy: Must(accesscontrol.Compile(cfg)), Realm: "zot",
-		Observe: func(_ *http.Request, e oci.Event) {
+		Authenticator: f.tokens, Policy: compiled, Realm: "zot",
+		Observe: func(r *http.Request, e oci.Event) {
+			// In every test, an event holds all that its decision rested on.
+			if e.Err == nil && (e.Question.Time.IsZero() || oci.Decide(r.Context(), compiled, e.Identity, e.Question, nil) != e.Decision) {
+				panic(fmt.Sprintf("the event cannot be replayed: %+v", e))
+			}
 			mu.Lock()
 			defer mu.Unlock()
 			f.events = append(f.events, e)
@@ -81,6 +86,9 @@ var hasV1 = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Seen", r.URL.RequestURI()+r.Header.Get("Authorization"))
 	if r.Method == http.MethodHead && !strings.HasSuffix(r.URL.Path, "/v1") {
 		w.WriteHeader(http.StatusNotFound)
+	}
+	if strings.HasSuffix(r.URL.Path, "/tags/list") {
+		_, _ = io.WriteString(w, `{"tags": ["v1"]}`)
 	}
 })
 
@@ -124,15 +132,18 @@ func TestRoutes(t *testing.T) {
 		"GET /v2/": {200, 200}, "GET /v2/app/tags/list": {200, 200}, "GET /v2/app/referrers/" + digest: {200, 200}, "GET /v2/other/tags/list": {403, 403},
 		"GET /v2/a/manifests/b/manifests/c": {200, 200}, "GET /v2/a/manifests/tags/list": {403, 403},
 		"POST /v2/a/blobs/uploads/blobs/uploads/": {200, 200}, "GET /v2/a/blobs/uploads/manifests/x": {403, 403},
-		"PATCH /v2/app/blobs/uploads/id?_state=x": {200, 200}, "DELETE /v2/app/blobs/uploads/id": {403, 403}, "DELETE /v2/app/blobs/" + digest: {403, 403},
+		"PATCH /v2/app/blobs/uploads/id?_state=x": {200, 200}, "GET /v2/a/blobs/uploads/blobs/uploads/id": {200, 200}, "DELETE /v2/app/blobs/" + digest: {403, 403},
 		"PUT /v2/app/manifests/new": {200, 403}, "PUT /v2/app/manifests/v1": {403, 403}, "PUT /v2/app/manifests/" + digest: {200, 200},
 		"PUT /v2/app/manifests/" + digest + "?tag=new": {200, 403}, "PUT /v2/app/manifests/" + digest + "?tag=new&t%61g=+v1+": {403, 403},
 		"PUT /v2/app/manifests/" + digest + "?tag=a,v1": {400, 400}, "PUT /v2/app/manifests/" + digest + "?x=1;tag=v1": {400, 400},
 		"PUT /v2/app/manifests/new?tag=v1": {400, 400}, "PUT /v2/app/manifests/" + digest + "?" + strings.Repeat("tag=a&", 65): {414, 414},
-		"POST /v2/app/blobs/uploads/?mount=x&from=public": {200, 200}, "POST /v2/app/blobs/uploads/?mount=x&from=other": {200, 403},
+		"POST /v2/app/blobs/uploads/?mount=x&from=public": {200, 200}, "POST /v2/app/blobs/uploads/?mount=x&from=other": {200, 401},
 		"GET /v2/other/../app/tags/list": {400, 400}, "GET /v2/app//tags/list": {400, 400}, "GET /v2/App/tags/list": {400, 400},
 		"GET /v2/%61pp/tags/list": {400, 400}, "GET /v2/a%2Fmanifests%2Fb/tags/list": {400, 400}, "GET /v2/app%25/tags/list": {400, 400},
 		"GET /v2/app/manifests/..": {400, 400}, "GET /v2/app/blobs/v1": {400, 400}, "PATCH /v2/app/blobs/uploads/..": {404, 404},
+		"GET /v2/app/blobs/sha256%3Aab": {200, 200}, "GET /v2/app/referrers/sha256%3aab": {200, 200}, "GET /v2/other/manifests/sha256%3Aab": {403, 403},
+		"GET /v2/app/manifests/sha512:" + strings.Repeat("a", 128): {200, 200}, "GET /v2/app/blobs/sha256%253Aab": {400, 400}, "GET /v2/app/blobs/sha256%3A%61b": {400, 400},
+		"GET /v2/app%3A1/tags/list": {400, 400}, "GET /v2/app/blobs/sha256:": {400, 400}, "GET /v2/app/blobs/:a": {400, 400}, "GET /v2/app/blobs/a..b:c": {400, 400}, "GET /v2/app/blobs/a:b:c": {400, 400},
 		"GET /v2/app/tags/list/": {404, 404}, "GET /v2/_zot/ext/search": {404, 404}, "POST /v2/app/manifests/v1": {405, 405}, "OPTIONS /v2/": {405, 405},
 	} {
 		got := [2]int{serve(guard.Protect(hasV1), request(token, line, "")).Code, http.StatusOK}
@@ -177,6 +188,13 @@ func TestMounts(t *testing.T) {
 	} {
 		Equal(t, query, serve(handler, request(token, "POST /v2/app/blobs/uploads/"+query, "")).Header().Get("Seen"), "/v2/app/blobs/uploads/"+want)
 	}
+	for _, caller := range []string{token, "anonymous"} { // containerd then uploads instead
+		guard := f.guard(`{"repositories": {"app": {"anonymousPolicy": ["create"], "defaultPolicy": ["create"]}}}`)
+		_, refusal := guard.Check(request(caller, "POST /v2/app/blobs/uploads/?mount=x&from=other", ""), nil)
+		Equal(t, "challenge", refusal.Header.Get("WWW-Authenticate"),
+			`Bearer realm="http://example.com/auth/token",service="claimgate",scope="repository:app:pull,push repository:other:pull"`)
+	}
+	Equal(t, "an encoded digest", serve(handler, request(token, "GET /v2/app/blobs/sha256%3Aab?ns=x", "")).Header().Get("Seen"), "/v2/app/blobs/sha256:ab?ns=x")
 	for _, contentType := range []string{"application/x-www-form-urlencoded; charset=utf-8", "Multipart/Form-Data; boundary=b"} {
 		r := request(token, "POST /v2/app/blobs/uploads/", "mount=x&from=other")
 		r.Header.Set("Content-Type", contentType)

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 )
 
@@ -25,6 +24,7 @@ type TokenRequest struct {
 	Scopes   []authn.Scope
 
 	credential string
+	question   Question
 }
 
 // Token is a realm's answer.
@@ -44,8 +44,8 @@ func (g *Guard) Login() http.Handler {
 		if expiry := req.Identity.Expiry(); !expiry.IsZero() {
 			token.Lifetime = time.Until(expiry)
 		}
-		g.cfg.Observe(r, Event{Identity: req.Identity, Action: "login", Decision: accesscontrol.Decision{Allowed: true}})
-		return token, nil
+		v := visit{Guard: g, r: r, id: req.Identity}
+		return token, v.conclude(v.decide(req.question))
 	})
 }
 
@@ -56,15 +56,18 @@ func (g *Guard) Realm(issue func(*http.Request, TokenRequest) (Token, *Refusal))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
 		req, err := readTokenRequest(r)
+		req.question.Request = g.describe(r)
+		req.question.Action = actionLogin
 		if err == nil && req.credential != anonymousToken {
 			req.Identity, err = g.cfg.Authenticator.Authenticate(r.Context(), req.credential)
 		}
 		if err != nil {
-			g.cfg.Observe(r, Event{Action: "login", Err: err})
+			e := Event{Action: string(actionLogin), Err: err}
 			refusal, malformed := errors.AsType[*Refusal](err)
 			if !malformed {
-				refusal = g.refuseCredential(r, "", err)
+				e.Question, refusal = req.question, g.refuseCredential(r, "", err)
 			}
+			g.cfg.Observe(r, e)
 			refusal.Write(w)
 			return
 		}

@@ -42,7 +42,9 @@ type route struct {
 	kind       routeKind
 	repository string
 	reference  string // manifest routes only
-	action     accesscontrol.Action
+	digest     string // of a manifest or blob, if the path has one
+	// action is what the request needs, unless the caller has or.
+	action, or accesscontrol.Action
 	// tags are those that a manifest push would write.
 	tags []string
 	// mount says that the query has mount parameters; source is their repository if they are sound.
@@ -50,28 +52,51 @@ type route struct {
 	source string
 }
 
-var (
-	digestGrammar = regexp.MustCompile(`^[a-z0-9]+(?:[+._-][a-z0-9]+)*:[a-zA-Z0-9=_-]{1,512}$`)
-	uploadGrammar = regexp.MustCompile(`^[a-zA-Z0-9_=-][a-zA-Z0-9_.=-]*$`)
-)
+var uploadGrammar = regexp.MustCompile(`^[a-zA-Z0-9_=-][a-zA-Z0-9_.=-]*$`)
+
+// validDigest takes any algorithm. It is no regular expression, which would cost a pull more than its decision.
+func validDigest(digest string) bool {
+	algorithm, encoded, _ := strings.Cut(digest, ":")
+	separated := true
+	for _, c := range []byte(algorithm) {
+		switch {
+		case c >= 'a' && c <= 'z' || c >= '0' && c <= '9':
+			separated = false
+		case !separated && strings.IndexByte("+._-", c) >= 0:
+			separated = true
+		default:
+			return false
+		}
+	}
+	for _, c := range []byte(encoded) {
+		if !wordByte(c) && c != '=' && c != '-' {
+			return false
+		}
+	}
+	return !separated && encoded != "" && len(encoded) <= 512
+}
+
+func wordByte(c byte) bool {
+	return c >= 'a' && c <= 'z' || c >= 'A' && c <= 'Z' || c >= '0' && c <= '9' || c == '_'
+}
 
 func validTag(tag string) bool {
 	for i := range len(tag) {
-		c := tag[i]
-		word := c >= 'a' && c <= 'z' || c >= 'A' && c <= 'Z' || c >= '0' && c <= '9' || c == '_'
-		if !word && (i == 0 || c != '.' && c != '-') {
+		if c := tag[i]; !wordByte(c) && (i == 0 || c != '.' && c != '-') {
 			return false
 		}
 	}
 	return tag != "" && len(tag) <= 128
 }
 
+var colonDecoder = strings.NewReplacer("%3A", ":", "%3a", ":")
+
 // parseRoute accepts only requests that every registry reads the same way.
 // Refusals quote nothing from the request.
 func parseRoute(r *http.Request) (route, *Refusal) {
-	// RawPath is set whenever the path was escaped in a way that it need not be.
-	if r.URL.RawPath != "" {
-		return route{}, refuse(http.StatusBadRequest, "NAME_INVALID", "the path may not be percent-encoded")
+	// RawPath is set whenever the path was escaped in a way that it need not be. Only a digest can hold a colon.
+	if r.URL.RawPath != "" && colonDecoder.Replace(r.URL.RawPath) != r.URL.Path {
+		return route{}, refuse(http.StatusBadRequest, "NAME_INVALID", "in the path, only the colon of a digest may be percent-encoded")
 	}
 	rt, refusal := parsePath(r.URL.Path)
 	if refusal != nil {
@@ -82,17 +107,34 @@ func parseRoute(r *http.Request) (route, *Refusal) {
 		refusal.Header = http.Header{"Allow": {strings.Join(routeMethods[rt.kind], ", ")}}
 		return route{}, refusal
 	}
-	switch r.Method {
-	case http.MethodGet, http.MethodHead:
-		rt.action = accesscontrol.Read
+	rt.action, rt.or = rt.needs(r.Method)
+	if r.Method == http.MethodGet || r.Method == http.MethodHead {
 		return rt, nil
-	case http.MethodDelete:
-		rt.action = accesscontrol.Delete
-	default:
-		rt.action = accesscontrol.Create
 	}
 	return rt, rt.parseWrite(r)
 }
+
+func (rt *route) needs(method string) (action, or accesscontrol.Action) {
+	reads := method == http.MethodGet || method == http.MethodHead
+	switch {
+	case rt.kind == routeBase:
+		return actionPing, ""
+	case rt.kind == routeCatalog:
+		return actionCatalog, ""
+	// Whoever may start an upload may see how far it is, and cancel it.
+	case rt.kind == routeUpload && reads:
+		return accesscontrol.Read, accesscontrol.Create
+	case rt.kind == routeUpload && method == http.MethodDelete:
+		return accesscontrol.Create, accesscontrol.Delete
+	case reads:
+		return accesscontrol.Read, ""
+	case method == http.MethodDelete:
+		return accesscontrol.Delete, ""
+	}
+	return accesscontrol.Create, ""
+}
+
+func (rt *route) deletesByDigest() bool { return rt.action == accesscontrol.Delete && rt.digest != "" }
 
 // parsePath reads from the right, because "manifests", "blobs" and "tags" are legal parts of a name.
 func parsePath(path string) (route, *Refusal) {
@@ -112,14 +154,16 @@ func parsePath(path string) (route, *Refusal) {
 	case keyword == "tags" && last == "list":
 		rt.kind = routeTags
 	case keyword == "manifests":
-		if rt.kind, rt.reference = routeManifest, last; !validTag(last) && !digestGrammar.MatchString(last) {
+		if rt.kind, rt.reference = routeManifest, last; validDigest(last) {
+			rt.digest = last
+		} else if !validTag(last) {
 			return route{}, refuse(http.StatusBadRequest, "MANIFEST_INVALID", "the reference is neither a tag nor a digest")
 		}
 	case keyword == "blobs" || keyword == "referrers":
 		if rt.kind = routeBlob; keyword == "referrers" {
 			rt.kind = routeReferrers
 		}
-		if !digestGrammar.MatchString(last) {
+		if rt.digest = last; !validDigest(last) {
 			return route{}, refuse(http.StatusBadRequest, "DIGEST_INVALID", "the digest is malformed")
 		}
 	case keyword == "uploads" && strings.HasSuffix(name, "/blobs") && (last == "" || uploadGrammar.MatchString(last)):

@@ -6,142 +6,173 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"sync"
-	"time"
+	"net/url"
+	"slices"
+	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol"
 )
 
-const (
-	maxManifestBytes = 4 << 20
-	// tagWriteTimeout bounds a tag write from when it has its body: the wait for its locks and the write itself.
-	tagWriteTimeout = time.Minute
-)
+const maxManifestBytes = 4 << 20
 
-// manifestTypes must be complete: a registry answers 404 for a manifest of a type that the client does not accept.
-var manifestTypes = []string{
-	"application/vnd.oci.image.manifest.v1+json",
-	"application/vnd.oci.image.index.v1+json",
-	"application/vnd.oci.artifact.manifest.v1+json",
-	"application/vnd.docker.distribution.manifest.v2+json",
-	"application/vnd.docker.distribution.manifest.list.v2+json",
-	"application/vnd.docker.distribution.manifest.v1+prettyjws",
-	"*/*",
-}
-
-func (v *visit) decideTag(tag string) (create, update Event) {
-	return v.decide(accesscontrol.Create, v.repository, tag), v.decide(accesscontrol.Update, v.repository, tag)
-}
-
-// authorizeTags decides each tag as create or update, by what registry says of
-// it. With a nil registry it needs both.
-func (v *visit) authorizeTags(registry http.Handler) *Refusal {
-	granted := make([]Event, 0, len(v.tags))
-	for _, tag := range v.tags {
-		e, update := v.decideTag(tag)
-		switch {
-		case registry == nil:
-			if e.Decision.Allowed {
-				e = update
-			}
-		case e.Decision.Allowed || update.Decision.Allowed:
-			exists, err := v.tagExists(registry, tag)
-			if exists {
-				e = update
-			}
-			e.Err = err
+// decideTag decides a write to tag as create or update, by what the registry says of it.
+func (v *visit) decideTag(ctx context.Context, tag string) Event {
+	create, update := v.decide(v.about(accesscontrol.Create, "", tag)), v.decide(v.about(accesscontrol.Update, "", tag))
+	mayCreate, mayUpdate := create.Decision.Allowed, update.Decision.Allowed
+	_, local := v.registry.(localRegistry)
+	switch {
+	case v.registry == nil || mayCreate && mayUpdate && !local:
+		q := create.Question
+		q.Blind = true
+		e := v.decide(q)
+		if e.Decision.Allowed {
+			e.Action = "push"
+		} else if mayCreate {
+			e.Action = update.Action
 		}
-		if e.Err != nil || !e.Decision.Allowed {
-			return v.conclude(e)
-		}
-		granted = append(granted, e)
+		return e
+	case !mayCreate && !mayUpdate:
+		return v.decideEither(tag)
 	}
-	for _, e := range granted {
-		v.cfg.Observe(v.r, e)
+	purpose := accesscontrol.Update
+	if mayCreate {
+		purpose = accesscontrol.Create
 	}
-	return nil
+	exists, err := v.tagExists(ctx, tag, purpose)
+	switch {
+	case err != nil:
+		return v.failed(create.Question, err)
+	case exists:
+		return update
+	}
+	return create
 }
 
-func (v *visit) tagExists(registry http.Handler, tag string) (bool, error) {
-	answer := v.ask(registry, http.MethodHead, "/v2/"+v.repository+"/manifests/"+tag, "", http.Header{"Accept": manifestTypes})
-	switch answer.status {
-	case http.StatusOK:
+// decideEither decides whether the caller could write tag at all.
+func (v *visit) decideEither(tag string) Event {
+	return v.decide(v.about(accesscontrol.Create, accesscontrol.Update, tag))
+}
+
+func (v *visit) tagExists(ctx context.Context, tag string, purpose accesscontrol.Action) (bool, error) {
+	status := v.ask(ctx, http.MethodHead, v.manifestPath(tag), "", purpose).status
+	switch status {
+	case http.StatusOK, http.StatusPreconditionFailed: // Harbor's answer for an image that it has and blocks
 		return true, nil
 	case http.StatusNotFound:
 		return false, nil
+	case http.StatusForbidden: // Artifactory's, which may mean either
+		if tags, err := v.listTags(ctx, purpose); err == nil {
+			return slices.Contains(tags, tag), nil
+		}
 	}
-	return false, fmt.Errorf("the registry answered %d when asked whether the tag exists", answer.status)
+	return false, fmt.Errorf("the registry answered %d when asked whether the tag exists", status)
+}
+
+// decideTags returns an event for each tag, or else the first that is not allowed.
+func (v *visit) decideTags(ctx context.Context) (granted []Event, refusal *Refusal) {
+	for _, tag := range v.tags {
+		e := v.decideTag(ctx, tag)
+		if !e.Decision.Allowed {
+			return nil, v.conclude(e)
+		}
+		granted = append(granted, e)
+	}
+	return granted, nil
+}
+
+func (v *visit) checkTags() *Refusal {
+	granted, refusal := v.decideTags(v.r.Context())
+	switch {
+	case refusal != nil:
+		return refusal
+	case v.digest != "":
+		return v.invalid(refuse(http.StatusBadRequest, "UNSUPPORTED", "tag parameters are not supported here; push the manifest to each tag"))
+	}
+	return v.conclude(granted[0])
 }
 
 // pushTags holds the tags' locks from the question to the end of the write, so
 // that of two racing pushes the second sees the first one's tag.
-func (v *visit) pushTags(w http.ResponseWriter, registry http.Handler) *Refusal {
+func (v *visit) pushTags(w http.ResponseWriter) *Refusal {
 	// Only a caller who may write can make us buffer a body or take a lock.
 	for _, tag := range v.tags {
-		if create, update := v.decideTag(tag); !create.Decision.Allowed && !update.Decision.Allowed {
-			if create.Decision.Message == "" && update.Decision.Message != "" {
-				return v.conclude(update)
-			}
-			return v.conclude(create)
+		if e := v.decideEither(tag); !e.Decision.Allowed {
+			return v.conclude(e)
 		}
 	}
 	// The body comes first, so that a slow sender holds no lock.
 	body, err := io.ReadAll(io.LimitReader(v.r.Body, maxManifestBytes+1))
 	if err != nil {
-		return refuse(http.StatusBadRequest, "MANIFEST_INVALID", "the manifest could not be read")
+		return v.invalid(refuse(http.StatusBadRequest, "MANIFEST_INVALID", "the manifest could not be read"))
 	}
 	if len(body) > maxManifestBytes {
-		return refuse(http.StatusRequestEntityTooLarge, "MANIFEST_INVALID", "the manifest is larger than the limit of 4 MiB")
+		return v.invalid(refuse(http.StatusRequestEntityTooLarge, "MANIFEST_INVALID", "the manifest is larger than the limit of 4 MiB"))
 	}
-	// A caller who hangs up must not free the locks while the registry is still writing.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(v.r.Context()), tagWriteTimeout)
-	defer cancel()
-	for _, tag := range v.tags { // sorted, so two pushes cannot wait for each other
-		unlock, ok := tagLocks.lock(ctx, v.repository+":"+tag)
-		if !ok {
-			return v.conclude(Event{Identity: v.id, Action: v.actionName(), Repository: v.repository, Reference: tag, Err: ctx.Err()})
-		}
-		defer unlock()
+	ctx, done, err := v.takeTurn(v.tags...)
+	if err != nil {
+		return v.conclude(v.failed(v.question(), err))
 	}
-	if refusal := v.authorizeTags(registry); refusal != nil {
+	defer done()
+	granted, refusal := v.decideTags(ctx)
+	if refusal != nil {
 		return refusal
 	}
+	_, local := v.registry.(localRegistry)
+	asItIs := local || v.digest == ""
+	// A push to a tag is stored under its SHA-256. Any other digest takes a push of its own.
+	byDigest := !asItIs && v.digest != digestOf("sha256", body)
+	if byDigest {
+		if refusal := v.conclude(v.decide(v.about(accesscontrol.Create, "", v.digest))); refusal != nil {
+			return refusal
+		}
+	}
+	for _, e := range granted {
+		v.cfg.Observe(v.r, e)
+	}
+	if asItIs {
+		v.registry.ServeHTTP(w, v.withManifest(ctx, body))
+	} else {
+		v.pushEachTag(ctx, body, byDigest).relay(w)
+	}
+	return nil
+}
+
+func (v *visit) withManifest(ctx context.Context, body []byte) *http.Request {
 	next := v.passOn(ctx)
 	next.ContentLength, next.TransferEncoding = int64(len(body)), nil
 	next.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
 	next.Body = io.NopCloser(bytes.NewReader(body))
-	registry.ServeHTTP(w, next)
-	return nil
+	return next
 }
 
-// tagLocks belongs to the process, because a guard is replaced on every reload while its pushes go on.
-var tagLocks = lockTable{held: map[string]chan struct{}{}}
-
-type lockTable struct {
-	mu   sync.Mutex
-	held map[string]chan struct{} // closed on release
-}
-
-func (t *lockTable) lock(ctx context.Context, name string) (unlock func(), ok bool) {
-	for {
-		t.mu.Lock()
-		released, taken := t.held[name]
-		if !taken {
-			released = make(chan struct{})
-			t.held[name] = released
-			t.mu.Unlock()
-			return func() {
-				t.mu.Lock()
-				defer t.mu.Unlock()
-				delete(t.held, name)
-				close(released)
-			}, true
+// pushEachTag does the work of tag parameters, which most registries ignore and
+// still answer 201. It returns the first answer, or the one that stopped it.
+func (v *visit) pushEachTag(ctx context.Context, body []byte, byDigest bool) *answer {
+	var first *answer
+	var written []string
+	if byDigest {
+		next := v.withManifest(ctx, body)
+		if first = v.record(next.Context(), next); first.status >= http.StatusMultipleChoices {
+			return first
 		}
-		t.mu.Unlock()
-		select {
-		case <-released:
-		case <-ctx.Done():
-			return nil, false
+		written = strings.Fields(strings.ReplaceAll(strings.Join(first.header.Values("OCI-Tag"), ","), ",", " "))
+	}
+	for _, tag := range v.tags {
+		if slices.Contains(written, tag) {
+			continue
+		}
+		next := v.withManifest(ctx, body)
+		next.URL = &url.URL{Path: v.manifestPath(tag)}
+		next.RequestURI = next.URL.RequestURI()
+		a := v.record(next.Context(), next)
+		if a.status >= http.StatusMultipleChoices {
+			return a
+		}
+		if first == nil {
+			first = a
 		}
 	}
+	first.header.Set("Location", v.manifestPath(v.digest))
+	first.header["Oci-Tag"] = v.tags
+	return first
 }

@@ -74,6 +74,7 @@ func (d *Door) Describe(cfg *door.Config) door.Spec {
 	case door.ProtectsCache:
 		spec.Complete = door.Find[*cache.Door](cfg).Complete
 	case door.ProtectsRegistry:
+		spec.Params, spec.Complete = door.GuardParams(), door.CompleteGuarded
 		if registryBackend(cfg) == nil {
 			spec.Sight.BlindPush = " unless registry.backend is set, and refuses every tag write"
 		}

@@ -2,10 +2,9 @@ package forward
 
 import (
 	"context"
-	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol"
-	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/cache"
 )
@@ -19,7 +18,9 @@ func unseen(cfg *door.Config) accesscontrol.Unseen {
 }
 
 // Judge implements [door.Door].
-func (d *Door) Judge(env *door.Env) (judge door.Judge, err error) {
+func (d *Door) Judge(env *door.Env) (door.Judge, error) {
+	var judge door.Judge
+	var err error
 	switch d.protects() {
 	case door.ProtectsAny:
 		return door.OnActions(judgeAny), nil
@@ -27,22 +28,13 @@ func (d *Door) Judge(env *door.Env) (judge door.Judge, err error) {
 		judge, err = door.Find[*cache.Door](env.Config).Judge(env)
 	default:
 		blind := d.protects() == door.ProtectsRegistry && registryBackend(env.Config) == nil
-		judge = door.OnActions(door.WithAnyone(func(ctx context.Context, id authn.Identity, c door.Case) accesscontrol.Decision {
-			if blind && writesTag(c.Request) {
-				c.Trace.Note("door", "without registry.backend nobody can say whether the tag exists, so it needs both create and update")
-				return door.DecidePush(ctx, env.Policy, id, c.Request, c.Trace)
-			}
-			return env.ByPolicy(ctx, id, c)
-		}))
+		// The door never sees the catalog, and so cannot filter it.
+		judge = door.OnActions(door.WithAnyone(env.ByGuard(func(q audit.Question) bool { return blind || q.Action == "catalog" })))
 	}
 	return func(ctx context.Context, c door.Case) door.Verdict {
 		c.Unseen |= unseen(env.Config)
 		return judge(ctx, c)
 	}, err
-}
-
-func writesTag(r accesscontrol.Request) bool {
-	return r.Action == accesscontrol.Update || r.Action == accesscontrol.Create && r.Reference != "" && !strings.Contains(r.Reference, ":")
 }
 
 func judgeAny(ctx context.Context, c door.Case) door.Verdict {

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"net/netip"
 	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol/oci"
@@ -33,6 +34,12 @@ func (d *Door) ZotKeys() config.ZotKeys { return embedded.ZotKeys() }
 
 func (d *Door) hasRegistry() bool { return d.Storage != nil || d.Registry.Backend != nil }
 
+// locksInStore reports whether other replicas may write to the same registry, and PostgreSQL is there to keep them apart.
+func (d *Door) locksInStore(cfg *door.Config) bool {
+	shared := d.Registry.Backend != nil
+	return shared && (cfg.Store.URL != "" || cfg.Store.URLFile != "")
+}
+
 // Defaults implements [door.Door].
 func (d *Door) Defaults(*door.Config) {
 	if d.Storage != nil {
@@ -41,11 +48,11 @@ func (d *Door) Defaults(*door.Config) {
 }
 
 // Describe implements [door.Door].
-func (d *Door) Describe(*door.Config) door.Spec {
+func (d *Door) Describe(cfg *door.Config) door.Spec {
 	return door.Spec{
 		Name: "registry", On: true, Routes: []string{"/v2/*", "/auth/token", "/zot/auth/token"},
 		Audiences: d.Registry.Audiences, TakesKeys: true, Protects: door.ProtectsRegistry, UsesPolicy: d.hasRegistry(),
-		Complete: door.CompleteAction, Reload: d.reload,
+		NeedsStore: d.locksInStore(cfg), Params: door.GuardParams(), Complete: door.CompleteGuarded, Reload: d.reload,
 	}
 }
 
@@ -58,7 +65,20 @@ func (d *Door) Check(cfg *door.Config, check *config.Checker) {
 	d.Registry.Backend.Check(check, "registry.backend")
 	if d.hasRegistry() {
 		cfg.NeedAdmission(check)
+		check.WarnIf(!onLoopback(cfg.HTTP.Address) && !knowsURL(cfg.HTTP), "http.externalUrl",
+			"not set, so behind an ingress that ends TLS clients are told to send their tokens to an http:// URL; set it to the registry's URL, or set http.trustedProxies or http.tls")
 	}
+}
+
+func onLoopback(address string) bool {
+	ip, err := netip.ParseAddr(strings.Trim(address, "[]"))
+	return strings.EqualFold(address, "localhost") || err == nil && ip.Unmap().IsLoopback()
+}
+
+// knowsURL reports whether challenges can name the right realm.
+func knowsURL(cfg config.HTTP) bool {
+	realm := strings.ToLower(cfg.Auth.Bearer.Realm)
+	return cfg.ExternalURL != "" || cfg.TLS != nil || len(cfg.TrustedProxies) > 0 || strings.HasPrefix(realm, "https://") || strings.HasPrefix(realm, "http://")
 }
 
 func (d *Door) reload(running *door.Config) (pending []string, err error) {
@@ -75,13 +95,17 @@ func (d *Door) reload(running *door.Config) (pending []string, err error) {
 
 // Judge implements [door.Door].
 func (d *Door) Judge(env *door.Env) (door.Judge, error) {
-	return door.OnActions(door.WithAnyone(env.ByPolicy)), nil
+	return door.OnActions(door.WithAnyone(env.ByGuard(nil))), nil
 }
 
 // Open implements [door.Door]. Without a registry behind it, /v2/ still checks credentials and the policy.
 func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
 	registry, registryErr := d.open(gate.Env)
-	guard, err := oci.New(gate.GuardConfig())
+	parts := gate.GuardConfig()
+	if gate.Store != nil && gate.Store.Shared() && gate.Spec.NeedsStore {
+		parts.Lock = gate.Store.Lock
+	}
+	guard, err := oci.New(parts)
 	if err != nil {
 		return nil, err
 	}

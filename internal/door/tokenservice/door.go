@@ -78,20 +78,12 @@ const (
 )
 
 // Judge implements [door.Door]. It says whether a registry token may carry an
-// action. A registry cannot tell create from update, so either takes both.
+// action. A registry cannot tell create from update, so either takes both;
+// nor can it count a manifest's tags, so detectManifestCollision rules out delete.
 func (d *Door) Judge(env *door.Env) (door.Judge, error) {
 	return door.OnActions(door.WithAnyone(func(ctx context.Context, id authn.Identity, c door.Case) accesscontrol.Decision {
 		c.Unseen |= unseen
-		switch c.Action {
-		case login: // the token will carry no scope
-			return accesscontrol.Decision{Allowed: true}
-		case catalog:
-			return env.Policy.DecideCatalog(ctx, id, c.Request)
-		case accesscontrol.Create, accesscontrol.Update:
-			return door.DecidePush(ctx, env.Policy, id, c.Request, c.Trace)
-		default:
-			return env.ByPolicy(ctx, id, c)
-		}
+		return oci.Decide(ctx, env.Policy, id, oci.Question{Request: c.Request, Blind: true}, c.Trace)
 	})), nil
 }
 

@@ -1,0 +1,172 @@
+package oci_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/accesscontrol/oci"
+	. "github.com/claimgate/claimgate/internal/testkit"
+	"github.com/claimgate/claimgate/internal/testkit/fake"
+)
+
+const deletePolicy = `{"repositories": {"app": {"policies": [
+	{"users": ["cleaner"], "actions": ["delete"], "conditions": [{"expression": "req.referenceType != 'tag' || req.tag.startsWith('pr-')", "message": "only pr- tags"}]},
+	{"users": ["careful"], "actions": ["delete", "detectManifestCollision"]},
+	{"users": ["owner"], "actions": ["create", "update", "delete"]},
+	{"users": ["creator"], "actions": ["create"]}, {"users": ["mover"], "actions": ["update"]}]}}}`
+
+func image(layer string) string {
+	return fmt.Sprintf(`{"config": {"digest": %q}, "layers": [{"digest": %q}]}`, digest, fake.Digest(layer))
+}
+
+func index(child string) string {
+	kind := "manifest"
+	if strings.Contains(child, "manifests") {
+		kind = "index"
+	}
+	return fmt.Sprintf(`{"manifests": [{"mediaType": "application/vnd.oci.image.%s.v1+json", "digest": %q}]}`, kind, fake.Digest(child))
+}
+
+func stocked() *fake.Registry {
+	registry := &fake.Registry{}
+	registry.Put("app", image("release"), "pr-1", "stable")
+	registry.Put("app", image("twice"), "pr-2", "pr-3")
+	registry.Put("app", image("once"), "pr-4")
+	registry.Put("app", image("loose"))
+	registry.Put("app", image("arm"))
+	registry.Put("app", index(image("arm")))
+	registry.Put("app", index(index(image("arm"))), "v1")
+	return registry
+}
+
+// indexed is a registry in the same process.
+type indexed struct{ *fake.Registry }
+
+func (r indexed) TagsOf(_ context.Context, repository, digest string) ([]string, error) {
+	tags := r.Tags(repository)
+	maps.DeleteFunc(tags, func(_, target string) bool { return target != digest })
+	return slices.Sorted(maps.Keys(tags)), nil
+}
+
+func checked(guard *oci.Guard, r *http.Request, registry http.Handler, passed int) int {
+	if _, refusal := guard.Check(r, registry); refusal != nil {
+		return refusal.Status
+	}
+	return passed
+}
+
+func TestDeletesRespectTags(t *testing.T) {
+	f := newFixture(t)
+	guard := f.guard(deletePolicy)
+	manifest := func(body string) string { return "manifests/" + fake.Digest(body) }
+	for _, c := range []struct {
+		user, target string
+		asked, blind int
+		message      string
+	}{
+		{"cleaner", "manifests/stable", 403, 403, "only pr- tags"}, {"cleaner", "manifests/pr-1", 202, 202, ""},
+		{"cleaner", manifest(image("release")), 403, 403, "remove the tag stable, which you may not delete: only pr- tags"},
+		{"cleaner", strings.Replace(manifest(image("release")), ":", "%3A", 1), 403, 403, "stable"},
+		{"cleaner", manifest(image("twice")), 202, 403, ""}, {"cleaner", manifest(image("loose")), 202, 403, ""},
+		{"cleaner", manifest(image("arm")), 403, 403, "break the tag v1"}, {"cleaner", manifest(index(image("arm"))), 403, 403, "break the tag v1"},
+		{"cleaner", "blobs/" + fake.Digest("release"), 403, 403, "break the tag stable"}, {"cleaner", "blobs/" + fake.Digest("arm"), 403, 403, "break the tag v1"},
+		{"cleaner", "blobs/" + digest, 403, 403, "break"}, {"cleaner", "blobs/" + fake.Digest("once"), 202, 403, ""},
+		{"careful", manifest(image("twice")), 409, 409, "has 2 tags"}, {"careful", manifest(image("once")), 202, 409, ""},
+		{"careful", "manifests/pr-2", 202, 202, ""}, {"careful", "blobs/" + digest, 202, 202, ""},
+		{"owner", manifest(image("release")), 202, 202, ""}, {"creator", manifest(image("loose")), 403, 403, "does not allow delete"},
+		{"creator", "blobs/uploads/id", 202, 202, ""}, {"careful", "blobs/uploads/id", 202, 202, ""}, {"mover", "blobs/uploads/id", 403, 403, ""},
+	} {
+		r, what := request(f.token(c.user), "DELETE /v2/app/"+c.target, ""), c.user+" "+c.target
+		remote, local := stocked(), stocked()
+		for registry, handler := range map[*fake.Registry]http.Handler{remote: remote, local: indexed{local}} {
+			w := serve(guard.Protect(handler), r)
+			Equal(t, what, w.Code, c.asked)
+			Contains(t, w.Body.String(), c.message)
+			Equal(t, what+" reached the registry", strings.Contains(fmt.Sprint(registry.Requests()), "DELETE"), c.asked == 202)
+		}
+		Equal(t, what+" checked", []int{checked(guard, r, stocked(), 202), checked(guard, r, nil, 202)}, []int{c.asked, c.blind})
+	}
+	// The same content under another algorithm is the same manifest.
+	Equal(t, "SHA-512", serve(guard.Protect(stocked()), request(f.token("cleaner"), "DELETE /v2/app/manifests/"+fake.Digest512(image("release")), "")).Code, 403)
+}
+
+func TestTagsAreLookedUpOnlyWhereTheyMatter(t *testing.T) {
+	f, registry := newFixture(t), stocked()
+	handler := f.guard(deletePolicy).Protect(registry)
+	remove := func(user, layer string) int {
+		return serve(handler, request(f.token(user), "DELETE /v2/app/manifests/"+fake.Digest(image(layer)), "")).Code
+	}
+	Equal(t, "without a condition", []int{remove("owner", "loose"), len(registry.Requests())}, []int{202, 1})
+	Equal(t, "without delete", []int{remove("creator", "once"), len(registry.Requests())}, []int{403, 0})
+
+	registry.Blocked = []string{"pr-4"}
+	Equal(t, "a blocked tag that may go", remove("cleaner", "once"), 202)
+	Lacks(t, fmt.Sprint(registry.Requests()), "manifests/pr-")
+	registry.Blocked = []string{"stable"}
+	Equal(t, "a blocked tag that must stay", remove("cleaner", "twice"), 502)
+	Equal(t, "another tag refuses anyway", remove("cleaner", "arm"), 403)
+}
+
+func TestDeleteFailsClosed(t *testing.T) {
+	f := newFixture(t)
+	for name, answer := range map[string]http.HandlerFunc{
+		"an error":      func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) },
+		"no such route": http.NotFound,
+		"no list":       func(http.ResponseWriter, *http.Request) {},
+		"an endless one": func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Link", `<?last=a>; rel=next`)
+			fmt.Fprint(w, "{}")
+		},
+	} {
+		registry := stocked()
+		handler := f.guard(deletePolicy).Protect(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if strings.HasSuffix(r.URL.Path, "/tags/list") {
+				answer(w, r)
+			} else {
+				registry.ServeHTTP(w, r)
+			}
+		}))
+		Equal(t, name, serve(handler, request(f.token("cleaner"), "DELETE /v2/app/manifests/"+fake.Digest(image("once")), "")).Code, 502)
+	}
+}
+
+func TestAPushWaitsForADeleteThatHasLookedAtTheTags(t *testing.T) {
+	f, registry := newFixture(t), stocked()
+	pushed := make(chan int, 1)
+	var handler http.Handler
+	handler = f.guard(deletePolicy).Protect(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodDelete {
+			go func() {
+				pushed <- serve(handler, request(f.token("owner"), "PUT /v2/app/manifests/v2", image("once"))).Code
+			}()
+			time.Sleep(50 * time.Millisecond)
+		}
+		registry.ServeHTTP(w, r)
+	}))
+	Equal(t, "delete", serve(handler, request(f.token("cleaner"), "DELETE /v2/app/manifests/"+fake.Digest(image("once")), "")).Code, 202)
+	Equal(t, "push", <-pushed, 201)
+	Equal(t, "its tag", registry.Tags("app")["v2"], fake.Digest(image("once")))
+}
+
+func TestWithoutItsLockNoTagChanges(t *testing.T) {
+	f := newFixture(t)
+	handler := Must(oci.New(oci.Config{
+		Authenticator: f.tokens, Policy: accesscontrol.AllowAuthenticated(),
+		Lock: func(context.Context, ...string) (context.Context, func(), error) { return nil, nil, errors.New("down") },
+	})).Protect(stocked())
+	for line, want := range map[string]int{
+		"PUT /v2/app/manifests/new": 503, "PUT /v2/app/manifests/" + digest + "?tag=new": 503, "DELETE /v2/app/manifests/pr-1": 503, "DELETE /v2/app/manifests/" + digest: 503,
+		"GET /v2/app/tags/list": 200, "POST /v2/app/blobs/uploads/": 202, "PUT /v2/app/manifests/" + digest: 201,
+	} {
+		w := serve(handler, request(f.token("owner"), line, "{}"))
+		Equal(t, line, []any{w.Code, w.Header().Get("Retry-After") != ""}, []any{want, want == 503})
+	}
+}
