@@ -33,7 +33,7 @@ func (a *API) Policies(ctx context.Context, username string) ([]trust.Policy, er
 	return slices.Insert(stored, 0, declared...), nil
 }
 
-func (a *API) declared() *trust.Declared { return nil }
+func (a *API) declared() *trust.Declared { return a.Config.Trust.Declared() }
 
 // FindPolicy returns the declared or stored trust policy with the id.
 func (a *API) FindPolicy(ctx context.Context, id string) (trust.Policy, error) {
