@@ -1,7 +1,8 @@
-// Package dev sets up `serve --dev`: an issuer, a registry and a policy that last as long as the process.
+// Package dev sets up `serve --dev`: an issuer, a registry, a policy and the console, which last as long as the process.
 package dev
 
 import (
+	"crypto/rand"
 	_ "embed" // for the templates
 	"errors"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/claimgate/claimgate/authn/authntest"
+	"github.com/claimgate/claimgate/internal/console"
 )
 
 var (
@@ -26,6 +28,8 @@ const tokenLifetime = 12 * time.Hour
 type Sandbox struct {
 	Dir    string
 	Issuer *authntest.Issuer
+
+	adminToken string
 }
 
 // Start makes a sandbox. The caller must Close it.
@@ -34,10 +38,11 @@ func Start() (*Sandbox, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Sandbox{Dir: dir, Issuer: authntest.Start()}
+	s := &Sandbox{Dir: dir, Issuer: authntest.Start(), adminToken: rand.Text()}
 	file, err := os.Create(s.ConfigPath())
 	if err == nil {
-		err = errors.Join(render(file, configText, s), file.Close(), os.WriteFile(filepath.Join(dir, "issuer-ca.pem"), []byte(s.Issuer.CA), 0o600))
+		err = errors.Join(render(file, configText, s), file.Close(),
+			os.WriteFile(filepath.Join(dir, "issuer-ca.pem"), []byte(s.Issuer.CA), 0o600), os.WriteFile(s.adminTokenPath(), []byte(s.adminToken), 0o600))
 	}
 	if err != nil {
 		s.Close()
@@ -57,7 +62,9 @@ func render(w io.Writer, text string, data any) error {
 // ConfigPath returns the configuration's file.
 func (s *Sandbox) ConfigPath() string { return filepath.Join(s.Dir, "config.yaml") }
 
-// Welcome prints tokens, and commands to try against the server at address.
+func (s *Sandbox) adminTokenPath() string { return filepath.Join(s.Dir, "admin-token") }
+
+// Welcome prints tokens, a link into the console, and commands to try against the server at address.
 // The tokens are the only ones that claimgate ever prints unasked; they open nothing but this sandbox.
 func (s *Sandbox) Welcome(w io.Writer, address string) error {
 	token := func(namespace, account string) string {
@@ -69,6 +76,7 @@ func (s *Sandbox) Welcome(w io.Writer, address string) error {
 	}
 	return render(w, welcomeText, map[string]string{
 		"Address": address, "Config": s.ConfigPath(), "Program": program, "Builder": token("team-a", "builder"), "Reader": token("team-b", "reader"),
+		"AdminTokenFile": s.adminTokenPath(), "Console": console.SignInLink(s.adminToken, time.Now().Add(tokenLifetime)),
 	})
 }
 

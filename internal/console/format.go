@@ -1,0 +1,123 @@
+package console
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"html/template"
+	"net/url"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+)
+
+var functions = template.FuncMap{
+	"asset": asset,
+	"at":    func(path string, pairs ...string) string { return Path + link(path, pairs...) },
+	"stamp": func(t time.Time) string { return t.UTC().Format("2 Jan 2006, 15:04:05 UTC") },
+	"iso":   iso,
+	"clock": func(t time.Time) string { return clock(t, time.Now()) },
+	"age":   func(t time.Time) string { return age(time.Since(t)) },
+	"join":  strings.Join,
+
+	"number": number, "counted": counted, "sentence": sentence, "indent": indent, "confirmation": newConfirmation,
+}
+
+// link adds to path the query of those names and values, given in turn, whose value is not empty.
+func link(path string, pairs ...string) string {
+	query := url.Values{}
+	for i := 0; i+1 < len(pairs); i += 2 {
+		if pairs[i+1] != "" {
+			query.Set(pairs[i], pairs[i+1])
+		}
+	}
+	if len(query) == 0 {
+		return path
+	}
+	return path + "?" + query.Encode()
+}
+
+func iso(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+// clock leaves out the date of a time that is today's.
+func clock(t, now time.Time) string {
+	if t, now = t.UTC(), now.UTC(); t.Year() == now.Year() && t.YearDay() == now.YearDay() {
+		return t.Format(time.TimeOnly)
+	}
+	return t.Format("2 Jan 15:04")
+}
+
+// age rounds down to one unit. A negative age lies ahead.
+func age(d time.Duration) string {
+	var text string
+	switch span := d.Abs(); {
+	case span < time.Minute:
+		text = fmt.Sprintf("%d s", span/time.Second)
+	case span < 2*time.Hour:
+		text = fmt.Sprintf("%d min", span/time.Minute)
+	case span < 48*time.Hour:
+		text = fmt.Sprintf("%d h", span/time.Hour)
+	default:
+		text = fmt.Sprintf("%d days", span/(24*time.Hour))
+	}
+	if d < 0 {
+		return "in " + text
+	}
+	return text + " ago"
+}
+
+// number groups the digits of a count.
+func number(n int64) string {
+	digits := strconv.FormatInt(n, 10)
+	for i := len(digits) - 3; i > 0; i -= 3 {
+		digits = digits[:i] + "," + digits[i:]
+	}
+	return digits
+}
+
+func counted(n int64, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return number(n) + " " + noun
+}
+
+var plainWord = regexp.MustCompile(`^[a-z]+(?:'s)?(?:[ ,;]|$)`)
+
+// sentence gives a message a capital, unless it starts with a name such as a key of the configuration.
+func sentence(message any) string {
+	text := fmt.Sprint(message)
+	if plainWord.MatchString(text) {
+		return strings.ToUpper(text[:1]) + text[1:]
+	}
+	return text
+}
+
+func indent(data json.RawMessage) string {
+	var out bytes.Buffer
+	if json.Indent(&out, data, "", "  ") != nil {
+		return string(data)
+	}
+	return out.String()
+}
+
+// reveal spells out the characters that would be invisible, or would reorder the text around them.
+func reveal(page string) string {
+	hidden := func(r rune) bool {
+		return r != '\n' && r != '\t' && r != '\r' && (unicode.IsControl(r) || r > unicode.MaxASCII && unicode.Is(unicode.Cf, r))
+	}
+	if !strings.ContainsFunc(page, hidden) {
+		return page
+	}
+	var out strings.Builder
+	for _, r := range page {
+		if hidden(r) {
+			fmt.Fprintf(&out, `\u%04x`, r)
+		} else {
+			out.WriteRune(r)
+		}
+	}
+	return out.String()
+}

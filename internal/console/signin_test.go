@@ -1,0 +1,175 @@
+package console_test
+
+import (
+	"database/sql"
+	"encoding/base64"
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"golang.org/x/oauth2"
+
+	"github.com/claimgate/claimgate/authn/authntest"
+	"github.com/claimgate/claimgate/internal/console"
+	. "github.com/claimgate/claimgate/internal/testkit"
+	"github.com/claimgate/claimgate/internal/testkit/database"
+	"github.com/claimgate/claimgate/internal/testkit/e2e"
+)
+
+// provider gives an issuer a token endpoint that can send the wrong ID token, as the real one of the browser tests never does.
+type provider struct {
+	*authntest.Issuer
+	grants sync.Map // code to grant
+}
+
+type grant struct{ challenge, idToken string }
+
+func newProvider(t *testing.T) *provider {
+	p := &provider{Issuer: authntest.NewIssuer(t)}
+	p.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
+		w.Header().Set("Content-Type", "application/json")
+		var answer map[string]string
+		switch r.URL.Path {
+		case "/.well-known/openid-configuration":
+			answer = map[string]string{"issuer": p.URL, "jwks_uri": p.URL + "/keys", "authorization_endpoint": p.URL + "/login", "token_endpoint": p.URL + "/token"}
+		case "/token":
+			stored, _ := p.grants.LoadAndDelete(r.PostFormValue("code"))
+			g, _ := stored.(grant)
+			answer = map[string]string{"access_token": "unused", "token_type": "Bearer", "id_token": g.idToken}
+			if g.challenge != oauth2.S256ChallengeFromVerifier(r.PostFormValue("code_verifier")) {
+				w.WriteHeader(http.StatusBadRequest)
+				answer = map[string]string{"error": "invalid_grant"}
+			}
+		default:
+			return false
+		}
+		return json.NewEncoder(w).Encode(answer) == nil
+	})
+	return p
+}
+
+// logIn begins a sign-in at s, and returns the browser's cookie and the path that the provider sends it back to.
+func (p *provider) logIn(t *testing.T, s server, signer *authntest.Issuer, claims authntest.Claims) (session, string) {
+	begun := s.get(t, session{}, "/sign-in/provider").Want(t, 303)
+	asked := Must(url.Parse(begun.Header.Get("Location"))).Query()
+	Equal(t, "redirect_uri", asked.Get("redirect_uri"), s.URL+console.Path+"/callback")
+	code := oauth2.GenerateVerifier()
+	p.grants.Store(code, grant{asked.Get("code_challenge"), signer.Token("console", authntest.Claims{"iss": p.URL, "sub": "root", "nonce": asked.Get("nonce")}, claims)})
+	return session{cookie: cookieIn(begun, "claimgate_sign_in")}, "/callback?code=" + code + "&state=" + asked.Get("state")
+}
+
+func TestOnlyTheRightAnswerSignsIn(t *testing.T) {
+	t.Parallel()
+	p := newProvider(t)
+	s := serve(t, p.Issuer, settings)
+	refused := func(r e2e.Response, status int, text string) {
+		t.Helper()
+		Equal(t, "session", cookieIn(r.Want(t, status, text), "claimgate_session"), "")
+	}
+	for _, c := range []struct {
+		claims authntest.Claims
+		want   string
+	}{
+		{authntest.Claims{"nonce": "other"}, "another sign-in"},
+		{authntest.Claims{"nonce": authntest.Omit}, "another sign-in"},
+		{authntest.Claims{"aud": []string{"console", "other"}, "azp": "other"}, "another sign-in"},
+		{authntest.Claims{"aud": "admin"}, "audience"},
+		{authntest.Claims{"exp": 1}, "expired"},
+	} {
+		attempt, back := p.logIn(t, s, p.Issuer, c.claims)
+		refused(s.get(t, attempt, back), 401, c.want)
+	}
+	attempt, back := p.logIn(t, s, authntest.NewIssuer(t), nil)
+	refused(s.get(t, attempt, back), 401, "could not be verified")
+	attempt, back = p.logIn(t, s, p.Issuer, authntest.Claims{"sub": "other"})
+	refused(s.get(t, attempt, back), 403, "neither an admin nor a viewer")
+
+	otherBrowser := attempt
+	attempt, back = p.logIn(t, s, p.Issuer, nil)
+	refused(s.get(t, session{}, back), 401, "did not begin in this browser")
+	refused(s.get(t, otherBrowser, back), 401, "did not begin in this browser")
+	signedIn := s.get(t, attempt, back)
+	Contains(t, s.Audited(t, signedIn), `"action":"sign-in"`, `"username":"root"`, `"outcome":"allowed"`)
+	refused(s.get(t, attempt, back), 401, "invalid_grant")
+
+	in := s.sessionOf(t, signedIn)
+	Contains(t, s.Audited(t, s.post(t, in, "/keys/revoke?username=a", nil).Want(t, 303)), `"author":"root"`, `"via":"console"`)
+	s.Do(t, "GET /admin/keys", p.Token("console", authntest.Claims{"sub": "root"}), "").Want(t, 401)
+	// No record of a sign-in, good or bad, counts as a change.
+	Lacks(t, s.post(t, in, "/try/policy", url.Values{"policy": {s.config}}).Want(t, 200, "Unchanged").Body, "Caller and request")
+}
+
+func TestSessionsSpanReplicasAndEnd(t *testing.T) {
+	for _, engine := range database.Engines {
+		t.Run(engine, func(t *testing.T) {
+			t.Parallel()
+			key, address := "path", filepath.Join(t.TempDir(), "shared.db")
+			if engine == "pgx" {
+				key, address = "url", database.Postgres(t)
+			}
+			p, config := newProvider(t), settings+"store: {"+key+": "+JSON(address)+"}"
+			one, two := serve(t, p.Issuer, config), serve(t, p.Issuer, config)
+			db := Must(sql.Open(engine, address))
+			defer func() { OK(t, db.Close()) }()
+			person := func() session {
+				attempt, back := p.logIn(t, one, p.Issuer, nil)
+				return one.sessionOf(t, two.get(t, attempt, back))
+			}
+
+			first, second, holder := person(), person(), two.withToken(t)
+			for _, in := range []session{first, holder} {
+				secret := Must(base64.RawURLEncoding.DecodeString(strings.TrimPrefix(in.cookie, "claimgate_session=")))
+				var rows, revealing int
+				OK(t, db.QueryRow(`SELECT COUNT(*), COUNT(CASE WHEN id || owner || claims LIKE $1 THEN 1 END) FROM sessions`, "%"+string(secret[2:])+"%").Scan(&rows, &revealing))
+				Equal(t, "sessions, and those that hold the secret", [2]int{rows, revealing}, [2]int{3, 0})
+			}
+			one.post(t, first, "/sign-out", nil).Want(t, 303)
+			wantSignedOut(t, two.get(t, first, "/"))
+			two.get(t, second, "/").Want(t, 200, "root")
+
+			Write(t, one.Dir, "token", "another token")
+			one.Reconfigure(t, strings.Replace(one.config, "users: [root]", "users: [successor]", 1))
+			wantSignedOut(t, one.get(t, holder, "/"))
+			wantSignedOut(t, one.get(t, second, "/"))
+			wantSignedOut(t, two.get(t, second, "/"))
+
+			two.get(t, holder, "/").Want(t, 200)
+			Must(db.Exec(`UPDATE sessions SET expires_at = expires_at - $1`, (8 * time.Hour).Milliseconds()))
+			wantSignedOut(t, two.get(t, holder, "/"))
+
+			Must(db.Exec(`ALTER TABLE sessions RENAME TO unreachable`))
+			two.get(t, holder, "/").Want(t, 503, "The store cannot be reached")
+			two.post(t, session{}, "/sign-in", url.Values{"token": {adminToken}}).Want(t, 503)
+		})
+	}
+}
+
+func TestLinks(t *testing.T) {
+	t.Parallel()
+	s := serve(t, authntest.NewIssuer(t), settings)
+	visit := func(link string) e2e.Response { return s.Do(t, "GET "+link, "", "") }
+	soon := time.Now().Add(time.Hour)
+	s.sessionOf(t, visit(console.SignInLink(adminToken, soon)))
+	visit(console.SignInLink(adminToken, time.Now())).Want(t, 401, "The link has expired")
+	visit(console.SignInLink("", soon)).Want(t, 401)
+	visit(strings.Replace(console.SignInLink(adminToken, soon), "ticket=", "ticket=9", 1)).Want(t, 401)
+
+	for next, want := range map[string]string{
+		"/decisions?q=a+b": "/decisions?q=a+b", "//other.test": "/", "https://other.test": "/", `/../../\other.test`: "/", "/%2e%2e/%2e%2e/v2/": "/", "@other.test": "/",
+	} {
+		answer := s.post(t, session{}, "/sign-in", url.Values{"token": {adminToken}, "next": {next}}).Want(t, 303)
+		Equal(t, "the page after "+next, answer.Header.Get("Location"), console.Path+want)
+	}
+}
+
+func TestCookieIsSecureBehindHTTPS(t *testing.T) {
+	t.Parallel()
+	s := serve(t, authntest.NewIssuer(t), strings.Replace(settings, "http: {", "http: {externalUrl: 'https://gate.test', ", 1))
+	cookie := s.post(t, session{}, "/sign-in", url.Values{"token": {adminToken}}).Header.Get("Set-Cookie")
+	Contains(t, cookie, "; Secure", "; HttpOnly", "; SameSite=Lax", "; Path=/admin/console/;", "; Max-Age=28800")
+}

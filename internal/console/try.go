@@ -1,0 +1,163 @@
+package console
+
+import (
+	"cmp"
+	"encoding/base64"
+	"encoding/json"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/inspect"
+	"github.com/claimgate/claimgate/internal/state/trust"
+)
+
+// paramPrefix keeps the names of the doors' parameters apart from the form's own.
+const paramPrefix = "param."
+
+type tryPage struct {
+	Subject field
+	// More holds what few questions need. It is shown open if any of it is filled in.
+	Request, More []field
+	MoreOpen      bool
+	Problem       string
+	Result        *verdict
+}
+
+// params returns the parameters of the doors that are on.
+func (c *console) params() []door.Param {
+	return slices.DeleteFunc(c.api.Config.Params(), func(p door.Param) bool {
+		return !c.api.Config.Any(func(s door.Spec) bool {
+			return slices.ContainsFunc(s.Params, func(own door.Param) bool { return own.Key == p.Key })
+		})
+	})
+}
+
+func (c *console) tryForm(values url.Values) tryPage {
+	publishing := slices.DeleteFunc(c.doorsOn(), func(name string) bool { return !slices.Contains(trust.Ecosystems, name) })
+	actions := append([]string{"read", "create", "update", "delete"}, trustActions(publishing)...)
+	request := []field{
+		{Name: "door", Label: "Door", Options: options("By the request", c.doorsOn()...)},
+		{Name: "action", Label: "Action", Options: options("None", actions...)},
+		{Name: "repository", Label: "Repository", Placeholder: "team-a/app"},
+		{Name: "reference", Label: "Tag or digest"},
+	}
+	for _, p := range c.params() {
+		f := field{Name: paramPrefix + p.Key, Label: sentence(p.Key), Hint: p.Usage}
+		if len(p.Choices) > 0 && !p.List {
+			f.Options = options("None", p.Choices...)
+		}
+		request = append(request, f)
+	}
+	page := tryPage{
+		Subject: filled(values, field{
+			Name: "subject", Label: "Claims or token", Rows: 11, Whole: true, Placeholder: `{"iss": "…", "aud": "…", "sub": "…"}`,
+			Hint: "Claims as JSON, or a signed token. Leave it empty for an anonymous caller.",
+		})[0],
+		Request: filled(values, request...),
+		More: filled(values,
+			field{Name: "at", Label: "Time", Placeholder: "Now", Hint: "In RFC 3339"},
+			field{Name: "entry", Label: "Issuer entry", Options: options("Any", c.api.Entries()...), Hint: "For bare claims"},
+			field{Name: "method", Label: "Method", Placeholder: "By the action"},
+			field{Name: "clientIp", Label: "Client address"},
+			field{Name: "userAgent", Label: "User agent"},
+			field{Name: "tlsVersion", Label: "TLS version", Options: options("No TLS", "1.2", "1.3")},
+		),
+	}
+	page.MoreOpen = slices.ContainsFunc(page.More, func(f field) bool { return f.Value() != "" })
+	return page
+}
+
+func (v *visit) tryPage() {
+	values := url.Values{}
+	if id := v.r.URL.Query().Get("request"); id != "" {
+		lines, picked := v.recorded(id)
+		if lines == nil {
+			return
+		}
+		values = valuesOf(lines[picked])
+	}
+	v.show(http.StatusOK, "try", "Try a request", v.tryForm(values))
+}
+
+// valuesOf fills the form with a recorded request.
+func valuesOf(line audit.Line) url.Values {
+	asked := cmp.Or(line.Asked, &audit.Asked{})
+	values := url.Values{
+		"subject": {indent(line.Claims)}, "door": {line.Door}, "entry": {line.Entry}, "at": {iso(line.Time)},
+		"action": {asked.Action}, "repository": {asked.Repository}, "reference": {asked.Reference},
+		"method": {asked.Method}, "clientIp": {asked.ClientIP}, "userAgent": {asked.UserAgent}, "tlsVersion": {asked.TLSVersion},
+	}
+	for key, list := range asked.Params {
+		values[paramPrefix+key] = list
+	}
+	return values
+}
+
+func (v *visit) try() {
+	values := maps.Clone(v.r.PostForm)
+	q := v.question(values)
+	subjectErr := q.SetSubject(values.Get("subject"))
+	// Nothing that could be a secret goes back into the form.
+	if !strings.HasPrefix(strings.TrimSpace(values.Get("subject")), "{") {
+		values.Set("subject", claimsOf(q.Token))
+	}
+	page := v.tryForm(values)
+	refuse := func() { v.show(http.StatusBadRequest, "try", "Try a request", page) }
+
+	if subjectErr != nil {
+		page.Subject.blame(subjectErr.Error())
+		refuse()
+		return
+	}
+	if at := strings.TrimSpace(values.Get("at")); at != "" && q.At.UnmarshalText([]byte(at)) != nil {
+		page.More[0].blame("want a time such as " + iso(time.Now()))
+		refuse()
+		return
+	}
+	report, err := v.explainer.Explain(v.r.Context(), q)
+	if err != nil {
+		page.Problem = err.Error()
+		refuse()
+		return
+	}
+	if q.Token != "" {
+		page.Subject.Hint = "The token is not shown again. Its claims stand in its place, for you to change and try."
+	}
+	page.Result = new(newVerdict(report))
+	v.show(http.StatusOK, "try", "Try a request", page)
+}
+
+func (c *console) question(values url.Values) inspect.Question {
+	get := func(name string) string { return strings.TrimSpace(values.Get(name)) }
+	q := inspect.Question{Entry: get("entry"), Request: inspect.Request{
+		Door: get("door"), Action: accesscontrol.Action(get("action")), Repository: get("repository"), Reference: get("reference"),
+		Method: get("method"), ClientIP: get("clientIp"), UserAgent: get("userAgent"), TLSVersion: get("tlsVersion"),
+	}}
+	for _, p := range c.params() {
+		items := []string{get(paramPrefix + p.Key)}
+		if p.List {
+			items = splitList(items[0])
+		}
+		for _, item := range items {
+			q.AddParam(p.Key, item)
+		}
+	}
+	return q
+}
+
+// claimsOf returns the payload of a token, unverified, or "" if it has none.
+func claimsOf(token string) string {
+	if segments := strings.Split(token, "."); len(segments) == 3 {
+		if claims, err := base64.RawURLEncoding.DecodeString(segments[1]); err == nil && json.Valid(claims) {
+			return indent(claims)
+		}
+	}
+	return ""
+}
