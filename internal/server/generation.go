@@ -9,6 +9,7 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/console"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/inspect"
 )
@@ -19,6 +20,7 @@ type generation struct {
 	explainer   *inspect.Explainer
 	routes      *door.Routes
 	certificate *tls.Certificate
+	hasConsole  bool
 }
 
 // build compiles cfg without changing anything that is running. The error joins all problems.
@@ -55,6 +57,10 @@ func (s *Server) build(cfg *door.Config, previous *generation) (*generation, err
 	failed(err)
 	g.routes, err = g.Open()
 	failed(err)
+	if pages := console.New(g.Env, g.explainer); pages != nil {
+		g.routes.Mount(console.Path, pages)
+		g.hasConsole = true
+	}
 	g.routes.Handle("/livez", http.HandlerFunc(serveLiveness))
 	g.routes.Handle("/readyz", s.readiness(g))
 	if err := errors.Join(errs...); err != nil {

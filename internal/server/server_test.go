@@ -12,6 +12,7 @@ import (
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/doortest"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
+	"github.com/claimgate/claimgate/internal/testkit/fake"
 )
 
 func TestEachSecretRotatesOnItsOwn(t *testing.T) {
@@ -62,4 +63,17 @@ func TestAnUntrustedPeerThatReportsHTTPSIsLoggedOnce(t *testing.T) {
 		s.Reconfigure(t, config+"\n") // its line comes after any warning
 		Equal(t, config, strings.Count(s.Log(t), warning), want)
 	}
+}
+
+func TestUploadsCannotRunBesideTheConsole(t *testing.T) {
+	t.Parallel()
+	behind, _ := fake.FileServer(t)
+	dir, cache := t.TempDir(), "cache: {backend: {url: "+behind+"}}\n"
+	Write(t, dir, "admin", "admin-token")
+	s := doortest.Serve(t, dir, cache, doors.All()...)
+	policy := func(path string) string { return s.Do(t, "GET "+path, "", "").Header.Get("Content-Security-Policy") }
+	Equal(t, "without a console", policy("/nix-cache-info"), "")
+	s.Reconfigure(t, cache+"admin: {tokenFile: admin}")
+	Equal(t, "beside one", policy("/nix-cache-info"), "sandbox")
+	Lacks(t, policy("/admin/console/"), "sandbox")
 }
