@@ -36,7 +36,7 @@ func (d *Door) hasRegistry() bool { return d.Storage != nil || d.Registry.Backen
 
 // locksInStore reports whether other replicas may write to the same registry, and PostgreSQL is there to keep them apart.
 func (d *Door) locksInStore(cfg *door.Config) bool {
-	shared := d.Registry.Backend != nil
+	shared := d.Registry.Backend != nil || d.Storage != nil && d.Storage.Shared()
 	return shared && (cfg.Store.URL != "" || cfg.Store.URLFile != "")
 }
 
