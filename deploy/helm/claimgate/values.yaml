@@ -4,16 +4,20 @@ image:
   tag: "" # the chart's appVersion
   pullSecrets: []
 
-# More than one needs PostgreSQL for keys and trust policies, and rules out the embedded registry.
+# More than one rules out the volume: state needs PostgreSQL, and images need
+# PostgreSQL with storage.storageDriver, or registry.backend.
 replicas: 1
 
-# claimgate's configuration. A change reaches the pods through their ConfigMap and
-# applies without a restart. The chart sets http.address, http.port, http.tls and store.
+# claimgate's configuration. A change reaches the running pods through their ConfigMap, and
+# one that needs a restart rolls them. The chart sets http.address, http.port,
+# http.shutdownDelay and store.path.
 #
 # As it stands, the cluster's own service accounts are recognised and may do nothing.
 # Add a door, such as storage: {rootDirectory: /var/lib/claimgate/registry}, and a policy.
 config:
   http:
+    # How callers reach claimgate. A registry needs it unless ingress.host or tls.secretName is set.
+    # externalUrl: https://registry.example.com
     auth:
       bearer:
         oidc:
@@ -23,16 +27,33 @@ config:
             jwksUrl: https://kubernetes.default.svc/openid/v1/jwks
             certificateAuthorityFile: /var/run/secrets/kubernetes.io/serviceaccount/ca.crt
             tokenFile: /var/run/secrets/kubernetes.io/serviceaccount/token
+            maxTokenLifetime: 2h
     accessControl:
       repositories: {}
   log:
     audit: stdout
 
-# Names of Secrets, each mounted at /etc/claimgate/secrets/NAME.
-secrets: []
+# A whole configuration in YAML or JSON, used instead of config: --set-file configFile=config.yaml
+configFile: ""
+
+# Reject the tokens of deleted pods and accounts. This adds the check to each
+# issuer entry whose tokenFile is the pod's own, and a ClusterRole to create TokenReviews.
+revocationCheck:
+  enabled: false
+  apiServer: https://kubernetes.default.svc
+  interval: 10s
+
+ingress:
+  # With a host, the chart makes an Ingress, and http.externalUrl defaults to https://HOST.
+  host: ""
+  className: ""
+  # A kubernetes.io/tls Secret. Without one, the controller's default certificate serves.
+  tlsSecretName: ""
+  # Lift the controller's limits on the size and duration of uploads here.
+  annotations: {}
 
 tls:
-  # A kubernetes.io/tls Secret. Without one, end TLS at an ingress.
+  # A kubernetes.io/tls Secret with which claimgate itself ends TLS.
   secretName: ""
 
 postgresql:
@@ -40,7 +61,16 @@ postgresql:
   secretName: ""
   key: url
 
-# A volume for /var/lib/claimgate, made when the embedded registry or SQLite is in use.
+# Names of Secrets, each mounted at /etc/claimgate/secrets/NAME.
+secrets: []
+
+# The container's env, for such as AWS_ACCESS_KEY_ID from a Secret.
+env: []
+
+serviceAccount:
+  annotations: {}
+
+# A volume for /var/lib/claimgate, made when images or SQLite are kept there.
 persistence:
   size: 10Gi
   storageClassName: ""
@@ -48,6 +78,9 @@ persistence:
 service:
   type: ClusterIP
   port: 8080
+
+# How long a pod that is told to stop goes on serving, while its address leaves the Service.
+shutdownDelaySeconds: 5
 
 resources:
   requests: {cpu: 50m, memory: 128Mi}

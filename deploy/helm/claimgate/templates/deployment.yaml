@@ -1,8 +1,12 @@
-{{- $stateful := include "claimgate.stateful" . }}
-{{- if and $stateful (gt (int .Values.replicas) 1) }}
-{{- fail "more than one replica needs postgresql.secretName for keys and trust policies, and registry.backend instead of storage" }}
-{{- end }}
-{{- $scheme := .Values.tls.secretName | empty | ternary "HTTP" "HTTPS" }}
+{{- $plan := include "claimgate.plan" . | fromJson }}
+{{- $scheme := $plan.tls | ternary "HTTPS" "HTTP" }}
+{{- /*
+Server-side apply removes only fields that Helm has set, and Recreate is invalid beside
+rollingUpdate. So rollingUpdate is always spelled out, and a Deployment that has it by
+default (from chart 0.1) rolls once more, in which Helm takes those fields over.
+*/}}
+{{- $live := lookup "apps/v1" "Deployment" .Release.Namespace (include "claimgate.name" .) }}
+{{- $defaulted := eq (dig "spec" "strategy" "rollingUpdate" "maxUnavailable" "" $live | toString) "25%" }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -11,13 +15,25 @@ metadata:
 spec:
   replicas: {{ .Values.replicas }}
   strategy:
-    type: {{ $stateful | empty | ternary "RollingUpdate" "Recreate" }}
+    {{- if not $plan.volume }}
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+    {{- else if $defaulted }}
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+    {{- else }}
+    type: Recreate
+    {{- end }}
   selector:
     matchLabels: {{- include "claimgate.labels" . | nindent 6 }}
   template:
     metadata:
       labels: {{- include "claimgate.labels" . | nindent 8 }}
+      annotations:
+        checksum/restart: {{ quote $plan.restart }}
     spec:
+      # After the delay, running requests get 25 seconds.
+      terminationGracePeriodSeconds: {{ add $plan.delay 30 }}
       serviceAccountName: {{ include "claimgate.name" . }}
       automountServiceAccountToken: false
       # Service links are variables named CLAIMGATE_..., which could override the configuration.
@@ -36,6 +52,9 @@ spec:
         - name: claimgate
           image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
           args: [serve, /etc/claimgate/config/config.yaml, /etc/claimgate/config/chart.yaml]
+          {{- with .Values.env }}
+          env: {{- toYaml . | nindent 12 }}
+          {{- end }}
           ports:
             - {name: http, containerPort: 8080}
           livenessProbe:
@@ -52,7 +71,9 @@ spec:
             # No subPath: the kubelet would not update such a file.
             - {name: config, mountPath: /etc/claimgate/config, readOnly: true}
             - {name: api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+            {{- if or $plan.volume $plan.logFiles }}
             - {name: state, mountPath: /var/lib/claimgate}
+            {{- end }}
             - {name: tmp, mountPath: /tmp}
             {{- if .Values.tls.secretName }}
             - {name: tls, mountPath: /etc/claimgate/tls, readOnly: true}
@@ -67,21 +88,23 @@ spec:
         - name: config
           configMap:
             name: {{ include "claimgate.name" . }}
-        # A short-lived token, for reading the cluster's signing keys.
+        # For the cluster's signing keys and TokenReviews. The token has the shortest life there
+        # is: if the cluster drops the key that signed it, it is useless until it is renewed.
         - name: api-access
           projected:
             sources:
-              - serviceAccountToken: {path: token, expirationSeconds: 3600}
+              - serviceAccountToken: {path: token, expirationSeconds: 600}
               - configMap:
                   name: kube-root-ca.crt
                   items: [{key: ca.crt, path: ca.crt}]
+        {{- if $plan.volume }}
         - name: state
-          {{- if $stateful }}
           persistentVolumeClaim:
             claimName: {{ include "claimgate.name" . }}
-          {{- else }}
+        {{- else if $plan.logFiles }}
+        - name: state
           emptyDir: {}
-          {{- end }}
+        {{- end }}
         - name: tmp
           emptyDir: {}
         {{- with .Values.tls.secretName }}

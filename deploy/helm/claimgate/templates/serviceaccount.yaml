@@ -1,7 +1,10 @@
-# It needs no role: every service account may read the cluster's signing keys.
+# Reading the cluster's signing keys takes no role: every service account may.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: {{ include "claimgate.name" . }}
   labels: {{- include "claimgate.labels" . | nindent 4 }}
+  {{- with (.Values.serviceAccount).annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
 automountServiceAccountToken: false

@@ -1,4 +1,4 @@
-{{- if include "claimgate.stateful" . }}
+{{- if (include "claimgate.plan" . | fromJson).volume }}
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
