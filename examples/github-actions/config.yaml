@@ -8,6 +8,8 @@ apiKeys:
   enabled: true
 http:
   address: 0.0.0.0
+  # Where callers reach the proxy that ends TLS. Clients send their token to this URL.
+  externalUrl: https://registry.example.com
   auth:
     bearer:
       oidc:

@@ -3,12 +3,16 @@ storage:
   rootDirectory: /var/lib/claimgate/registry
 http:
   address: 0.0.0.0
+  # Where callers reach the proxy that ends TLS. Clients send their token to this URL.
+  externalUrl: https://registry.example.com
   auth:
     bearer:
       oidc:
         - name: gitlab
           issuer: https://gitlab.com
           audiences: [registry.example.com]
+          # A token lives as long as its job's timeout, which the project chooses.
+          maxTokenLifetime: 3h
           # The id of the project's own group; list those of subgroups too.
           claims:
             namespace_id: ["11"]

@@ -17,6 +17,25 @@ cases:
       kubernetes.io: {namespace: shop, serviceaccount: {name: default}}
     request: {repository: teams/shop/web, action: create}
     expect: denied
+  - name: the platform's builder writes base images
+    claims:
+      kubernetes.io: {namespace: platform, serviceaccount: {name: builder}}
+    request: {repository: base/web, action: create}
+    expect: allowed
+  - name: other builders do not
+    request: {repository: base/web, action: create}
+    expect: denied
+  - name: a builder publishes its namespace's manifests
+    request: {repository: manifests/shop, action: create}
+    expect: allowed
+  - name: and no other's
+    request: {repository: manifests/bank, action: create}
+    expect: denied
+  - name: Flux reads them
+    claims:
+      kubernetes.io: {namespace: flux-system, serviceaccount: {name: registry-reader}}
+    request: {repository: manifests/shop, action: read}
+    expect: allowed
   - name: the API server's token is refused
     claims: {aud: [https://kubernetes.default.svc.cluster.local]}
     expect: rejected

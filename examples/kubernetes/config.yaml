@@ -3,6 +3,8 @@ storage:
   rootDirectory: /var/lib/claimgate/registry
 http:
   address: 0.0.0.0
+  # Where callers reach the proxy that ends TLS. Clients send their token to this URL.
+  externalUrl: https://registry.example.com
   auth:
     bearer:
       oidc:
@@ -16,6 +18,7 @@ http:
           jwksUrl: https://kubernetes.default.svc/openid/v1/jwks
           certificateAuthorityFile: /var/run/secrets/kubernetes.io/serviceaccount/ca.crt
           tokenFile: /var/run/secrets/kubernetes.io/serviceaccount/token
+          # Whoever may ask the cluster for a token also chooses its life.
           maxTokenLifetime: 2h
           claimMapping:
             variables:
@@ -31,8 +34,23 @@ http:
     repositories:
       "base/**":
         defaultPolicy: [read]
+        policies:
+          - users: [k8s:platform:builder]
+            actions: [create, update]
+      # A namespace's builder publishes what Flux deploys there.
+      "manifests/**":
+        policies:
+          - users: [k8s:flux-system:registry-reader]
+            actions: [read]
+      "manifests/${vars.team}":
+        defaultPolicy: [read]
+        policies:
+          - groups: [builders]
+            actions: [create, update]
       "teams/${vars.team}/**":
         defaultPolicy: [read]
         policies:
           - groups: [builders]
             actions: [create, update]
+log:
+  audit: stdout

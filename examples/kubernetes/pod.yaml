@@ -1,5 +1,6 @@
 # A pod that pushes with a token made for the registry. The kubelet replaces the
-# file before the token expires, so read it for each use.
+# file before the token expires, so read it for each use. Apply accounts.yaml first, and
+# have platform's builder push the two base images.
 apiVersion: v1
 kind: Pod
 metadata:

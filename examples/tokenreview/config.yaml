@@ -1,6 +1,8 @@
 # GitHub Actions jobs sign in to the Kubernetes API. RBAC then decides what github:deployers may do.
 tokenReview:
   enabled: true
+  # Without this, the tokens of any door that you add would also open the cluster.
+  audiences: [cluster.example.com]
 http:
   address: 0.0.0.0
   tls:
