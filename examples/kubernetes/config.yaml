@@ -42,7 +42,7 @@ http:
         policies:
           - users: [k8s:flux-system:registry-reader]
             actions: [read]
-      "manifests/${vars.team}":
+      "manifests/${vars.team}/**":
         defaultPolicy: [read]
         policies:
           - groups: [builders]
