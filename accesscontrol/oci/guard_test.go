@@ -84,6 +84,8 @@ func serve(h http.Handler, r *http.Request) *httptest.ResponseRecorder {
 // hasV1 stands for a registry in which every repository has the tag v1 and no other.
 var hasV1 = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Seen", r.URL.RequestURI()+r.Header.Get("Authorization"))
+	w.Header().Set("Content-Type", "application/vnd.oci.image.manifest.v1+json")
+	w.Header().Set("Docker-Content-Digest", "sha256:01")
 	if r.Method == http.MethodHead && !strings.HasSuffix(r.URL.Path, "/v1") {
 		w.WriteHeader(http.StatusNotFound)
 	}
