@@ -7,9 +7,11 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -64,11 +66,28 @@ func mustAllow(policy *accesscontrol.Policy, id authn.Identity, repository strin
 	}
 }
 
+// reviewed is authenticator with a revocationCheck, which the issuer answers with yes.
+func reviewed(b *testing.B, issuer *authntest.Issuer) authn.Config {
+	issuer.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
+		if r.Method == http.MethodPost {
+			fmt.Fprint(w, `{"status":{"authenticated":true,"audiences":["aud"],"user":{"username":"system:serviceaccount:ns:sa"}}}`)
+		}
+		return r.Method == http.MethodPost
+	})
+	cfg := authenticator(issuer)
+	cfg.OIDC[0].TokenFile, cfg.OIDC[0].RevocationCheck = Write(b, b.TempDir(), "token", "own"), &authn.RevocationCheck{APIServer: issuer.URL}
+	return cfg
+}
+
 func BenchmarkRepeatToken(b *testing.B) {
-	for shape, claims := range shapes {
-		b.Run(shape, func(b *testing.B) {
+	for name, shape := range map[string]string{"github": "github", "kubernetes": "kubernetes", "revocationCheck": "kubernetes"} {
+		b.Run(name, func(b *testing.B) {
 			issuer, ctx := authntest.NewIssuer(b), b.Context()
-			tokens, token := Must(authn.New(authenticator(issuer))), issuer.Token("aud", claims)
+			cfg := authenticator(issuer)
+			if name == "revocationCheck" {
+				cfg = reviewed(b, issuer)
+			}
+			tokens, token := Must(authn.New(cfg)), issuer.Token("aud", shapes[shape])
 			defer tokens.Close()
 			policy := Must(accesscontrol.Compile(teams(10, Must(tokens.Authenticate(ctx, token)).Username())))
 			raw := []byte(token) // the baseline gets its bytes for free
@@ -128,4 +147,49 @@ func BenchmarkManyPatterns(b *testing.B) {
 		return func(i int) { mustAllow(policy, id, names[i%len(names)]) }
 	}
 	compare(b, 5000, decider(10_000), decider(10))
+}
+
+// manyEntries gives each of n repositories an entry of one issuer.
+func manyEntries(issuer *authntest.Issuer, n int) authn.Config {
+	var cfg authn.Config
+	for i := range n {
+		entry := authenticator(issuer).OIDC[0]
+		entry.Claims, entry.ClaimMapping.Username = map[string][]string{"repository": {fmt.Sprint("acme/app-", i)}}, fmt.Sprintf("'team-%d:' + claims.sub", i)
+		cfg.OIDC = append(cfg.OIDC, entry)
+	}
+	return cfg
+}
+
+// The baseline has one entry, and so makes one signature check.
+func BenchmarkWrongSignatureAmong1000Entries(b *testing.B) {
+	issuer := authntest.NewIssuer(b)
+	genuine, other := issuer.Token("aud"), issuer.Token("aud")
+	forged := genuine[:strings.LastIndex(genuine, ".")] + other[strings.LastIndex(other, "."):]
+	refuser := func(b *testing.B, cfg authn.Config) func(int) {
+		tokens := Must(authn.New(cfg))
+		b.Cleanup(tokens.Close)
+		tokens.FetchKeys(b.Context())
+		return func(int) {
+			if _, err := tokens.Authenticate(b.Context(), forged); !errors.Is(err, authn.ErrInvalidToken) {
+				panic(err)
+			}
+		}
+	}
+	b.Run("one location", func(b *testing.B) {
+		compare(b, 50, refuser(b, manyEntries(issuer, 1000)), refuser(b, manyEntries(issuer, 1)))
+	})
+	b.Run("one key at 1000 locations", func(b *testing.B) {
+		cfg, dir := manyEntries(issuer, 1000), b.TempDir()
+		for i := range cfg.OIDC {
+			cfg.OIDC[i].JWKSFile = Write(b, dir, fmt.Sprint(i), string(issuer.JWKS()))
+		}
+		compare(b, 50, refuser(b, cfg), refuser(b, manyEntries(issuer, 1)))
+	})
+}
+
+// The subject is the limit of 10,000 entries, and the baseline a tenth of it.
+func BenchmarkLoadEntries(b *testing.B) {
+	issuer := authntest.NewIssuer(b)
+	loader := func(cfg authn.Config) func(int) { return func(int) { Must(authn.New(cfg)).Close() } }
+	compare(b, 1, loader(manyEntries(issuer, 10_000)), loader(manyEntries(issuer, 1000)))
 }
