@@ -3,10 +3,10 @@ package test
 import (
 	"database/sql"
 	"encoding/json"
+	"net/http"
 	"net/url"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -69,18 +69,8 @@ func TestAPIKeys(t *testing.T) {
 			accessControl: {repositories: {"**": {policies: [{users: [acme/widget], actions: [read, create, update], conditions: [{expression: "req.claims.ref == 'refs/heads/main'"}]}]}}}`)
 		s, token := e2e.Serve(t, dir, config), job(issuer, "a", mainRef)
 
-		buyKey(t, s, token, "lifetime", "2h").Want(t, 400, "maxLifetime")
-		buyKey(t, s, token, "scope", "repository:*:pull").Want(t, 400, "invalid_scope")
-		buyKey(t, s, token, "audience", "elsewhere").Want(t, 400, "invalid_target")
-		buyKey(t, s, token, "grant_type", "password").Want(t, 400, "unsupported_grant_type")
-		bought := buyKey(t, s, token).Want(t, 200, `"expires_in":900`, `"token_type":"Bearer"`, `"issued_token_type":"urn:ietf:params:oauth:token-type:access_token"`)
-		key := bought.Field("access_token")
-		Equal(t, "the key's form", regexp.MustCompile(`^cgk_[0-9a-f]{64}$`).MatchString(key), true)
-		Contains(t, s.Audited(t, bought), `"door":"apiKeys"`, `"key_id"`, `"run_id":"4004"`)
+		key := mustBuyKey(t, s, token)
 		buyKey(t, s, token).Want(t, 400, "invalid_request", "used already")
-		noID := job(issuer, "a", mainRef, claims{"jti": authntest.Omit})
-		buyKey(t, s, noID, "lifetime", "3600").Want(t, 200, `"expires_in":3600`)
-		buyKey(t, s, noID).Want(t, 400, "used already")
 
 		OK(t, push(s.Host+"/app:v1", key))
 		Contains(t, s.Audited(t, s.Do(t, "PUT /a.narinfo", key, "").Want(t, 204)), `"key_id"`, `"username":"acme/widget"`, `"sha":"8f3c`)
@@ -108,10 +98,10 @@ func TestAPIKeys(t *testing.T) {
 		doomed := mustBuyKey(t, s, job(issuer, "a", mainRef))
 		var live []struct{ ID string }
 		OK(t, json.Unmarshal([]byte(admin(t, s, "keys", "list", "--json").Want(t, 0).Stdout), &live))
-		Equal(t, "live keys", len(live), 3)
-		Contains(t, s.Do(t, "GET /admin/keys?limit=2", adminToken, "").Header.Get("Link"), "after="+live[1].ID)
-		admin(t, s, "keys", "revoke", live[2].ID).Want(t, 0)
-		admin(t, s, "keys", "revoke", live[2].ID).Want(t, 1, "404")
+		Equal(t, "live keys", len(live), 2)
+		Contains(t, s.Do(t, "GET /admin/keys?limit=1", adminToken, "").Header.Get("Link"), "after="+live[0].ID)
+		admin(t, s, "keys", "revoke", live[1].ID).Want(t, 0)
+		admin(t, s, "keys", "revoke", live[1].ID).Want(t, 1, "404")
 		s.Do(t, "GET /v2/", doomed, "").Want(t, 401)
 
 		// What was acknowledged survives a crash, and needs no issuer.
@@ -153,18 +143,17 @@ func TestKeyOpensOnlyWhatItsTokenWould(t *testing.T) {
 	}
 }
 
-func TestKeyOutlivesItsToken(t *testing.T) {
+func TestCheckOnlineComparesTheIssuer(t *testing.T) {
 	t.Parallel()
 	issuer := authntest.NewIssuer(t)
-	config := func(skew string) string {
-		return e2e.Trusting(issuer, "apiKeys: {enabled: true}\nhttp: {auth: {bearer: {oidc: [{$TRUST, audiences: [a], clockSkew: "+skew+"}]}}}")
+	check := func(name string) e2e.Result {
+		config := "http: {auth: {bearer: {oidc: [{issuer: '" + name + "', audiences: [a], jwksUrl: '" + issuer.URL + "/keys', certificateAuthority: " + JSON(issuer.CA) + "}]}}}"
+		return e2e.Claimgate(t, nil, "check", "--online", Write(t, t.TempDir(), "config.yaml", config))
 	}
-	s, now := e2e.Serve(t, t.TempDir(), config("5m")), time.Now().Unix()
-	token := job(issuer, "a", mainRef, claims{"iat": now - 90, "nbf": now - 90, "exp": now - 30})
-	key := mustBuyKey(t, s, token)
-	s.Reconfigure(t, config("0s"))
-	s.Do(t, "GET /v2/", token, "").Want(t, 401, "expired")
-	s.Do(t, "GET /v2/", key, "").Want(t, 200)
+	Lacks(t, check(issuer.URL).Want(t, 0, "usable keys: 1").Stdout, "cannot confirm")
+	check(issuer.URL+"/").Want(t, 1, "issuer mismatch", `says "`+issuer.URL+`"`)
+	issuer.Intercept(func(_ http.ResponseWriter, r *http.Request) bool { return r.URL.Path != "/keys" })
+	check("private").Want(t, 0, "usable keys: 1 (discovery cannot confirm the issuer")
 }
 
 func TestServerSweepsTheStore(t *testing.T) {

@@ -1,11 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
+	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/cli/importer"
 	"github.com/claimgate/claimgate/internal/cli/terminal"
 	"github.com/claimgate/claimgate/internal/door"
@@ -43,7 +45,7 @@ func checkCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&strict, "strict", false, "fail on warnings too")
-	cmd.Flags().BoolVar(&online, "online", false, "also fetch each issuer's keys")
+	cmd.Flags().BoolVar(&online, "online", false, "also fetch each issuer's keys, and compare the issuer with its discovery document")
 	return cmd
 }
 
@@ -54,16 +56,19 @@ func checkIssuers(cmd *cobra.Command, cfg *door.Config) error {
 	}
 	defer tokens.Close()
 	tokens.FetchKeys(cmd.Context())
+	unconfirmed := tokens.ConfirmIssuers(cmd.Context())
 	var errs []error
 	for _, entry := range tokens.Status().Entries {
-		switch {
-		case entry.Err != nil:
-			errs = append(errs, fmt.Errorf("issuer %s: %w", entry.Name, entry.Err))
-		case entry.Keys == 0:
-			errs = append(errs, fmt.Errorf("issuer %s: it publishes no usable key", entry.Name))
-		default:
-			fmt.Fprintf(cmd.OutOrStdout(), "issuer %s: usable keys: %d\n", terminal.Safe(entry.Name), entry.Keys)
+		doubt, note := unconfirmed[entry.Name], ""
+		// Many a private issuer has no discovery at all, and that is no fault.
+		if errors.Is(doubt, authn.ErrUnavailable) {
+			doubt, note = nil, " ("+doubt.Error()+")"
 		}
+		if err := cmp.Or(entry.Err, doubt); err != nil {
+			errs = append(errs, fmt.Errorf("issuer %s: %w", entry.Name, err))
+			continue
+		}
+		fmt.Fprintln(cmd.OutOrStdout(), terminal.Safe(fmt.Sprintf("issuer %s: usable keys: %d%s", entry.Name, entry.Keys, note)))
 	}
 	return errors.Join(errs...)
 }

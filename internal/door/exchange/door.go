@@ -104,19 +104,6 @@ func (d *Door) Check(_ *door.Config, check *config.Checker) {
 	}
 }
 
-func (d *Door) lint(l door.Linter) {
-	for i, rule := range d.Exchange.Rules {
-		l.Expression(fmt.Sprintf("exchange.rules[%d].expression", i), rule.Expression)
-	}
-	if d.Exchange.Oxide != nil {
-		for i, silo := range d.Exchange.Oxide.Silos {
-			if silo.Token != "" {
-				l.Warn(fmt.Sprintf("exchange.oxide.silos[%d].token", i), "a secret stands in the configuration; use tokenFile")
-			}
-		}
-	}
-}
-
 // Judge implements [door.Door].
 func (d *Door) Judge(env *door.Env) (door.Judge, error) {
 	var rules rules

@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"cmp"
 	"context"
 	"crypto/rsa"
 	"encoding/json"
@@ -21,6 +22,15 @@ import (
 	"github.com/claimgate/claimgate/internal/door/backend"
 )
 
+// GitHub describes each repository of a token in about 5.4 KB, and takes over 5 s for 250 of them.
+const (
+	maxGitHubAnswer = 16 << 20
+	mintTimeout     = time.Minute
+)
+
+// levels orders the levels of a permission. Each includes those before it.
+var levels = []string{"read", "write", "admin"}
+
 // github mints installation tokens of one App. It needs three calls of GitHub's
 // API, for which a client library would bring all the rest.
 type github struct {
@@ -35,6 +45,7 @@ func newGitHub(cfg *GitHub, secrets *config.Secrets) (*github, error) {
 		apiURL: strings.TrimSuffix(cfg.APIURL, "/"), clientID: cfg.ClientID, caller: backend.NewCaller(),
 		installations: otter.Must(&otter.Options[string, int64]{MaximumSize: 10_000}),
 	}
+	g.caller.MaxBytes = maxGitHubAnswer
 	key, err := config.ReadFile(secrets, readAppKey, cfg.PrivateKeyFile)
 	if err == nil {
 		g.signer, err = jose.NewSigner(jose.SigningKey{Algorithm: jose.RS256, Key: key}, (&jose.SignerOptions{}).WithType("JWT"))
@@ -113,7 +124,9 @@ func (g *github) mint(ctx context.Context, req Request) (string, map[string]stri
 			g.installations.Set(owner, installation)
 		}
 		var minted installationToken
-		failure := g.call(http.MethodPost, fmt.Sprintf("/app/installations/%d/access_tokens", installation), appJWT, string(body)).do(ctx, g.caller, &minted)
+		post := g.call(http.MethodPost, fmt.Sprintf("/app/installations/%d/access_tokens", installation), appJWT, string(body))
+		post.timeout = mintTimeout
+		failure := post.do(ctx, g.caller, &minted)
 		if failure == nil {
 			failure = g.checkToken(ctx, minted, order, owner)
 		}
@@ -139,7 +152,7 @@ func (g *github) findInstallation(ctx context.Context, appJWT, repository string
 	switch {
 	case failure == nil && found.ID <= 0:
 		failure = unavailable("GitHub", errors.New("the installation has no id"))
-	case failure != nil && (failure.upstream == http.StatusNotFound || failure.upstream == http.StatusMovedPermanently):
+	case failure != nil && (failure.upstream == http.StatusNotFound && failure.status == http.StatusUnprocessableEntity || failure.upstream == http.StatusMovedPermanently):
 		failure.status, failure.retryAfter = http.StatusUnprocessableEntity, 0
 		failure.message += "; the App is not installed on " + repository + ", or no repository has that name now"
 	}
@@ -153,9 +166,11 @@ func (g *github) checkToken(ctx context.Context, minted installationToken, order
 	}
 	wider := minted.RepositorySelection == "all"
 	for scope, level := range minted.Permissions {
-		// Every token can read metadata.
 		asked := order.Permissions[scope]
-		wider = wider || level != asked && (level != "read" || asked == "" && scope != "metadata")
+		if scope == "metadata" { // every token can read it
+			asked = cmp.Or(asked, "read")
+		}
+		wider = wider || !slices.Contains(levels[:slices.Index(levels, asked)+1], level)
 	}
 	for _, repository := range minted.Repositories {
 		wider = wider || repository.Name != "" && !slices.ContainsFunc(order.Repositories, func(name string) bool { return strings.EqualFold(name, repository.Name) }) ||

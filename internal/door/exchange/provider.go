@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"strconv"
@@ -17,6 +18,8 @@ import (
 const (
 	outageRetry = 5 * time.Second
 	limitRetry  = time.Minute
+	// mendRetry is for a fault on our side, which takes a person to end.
+	mendRetry = time.Minute
 )
 
 // providerError is a provider's failure, as the caller is to see it.
@@ -44,7 +47,7 @@ func unavailable(provider string, cause error) *providerError {
 
 // uncertain marks the failure of the call that mints, unless the provider clearly refused.
 func (e *providerError) uncertain() *providerError {
-	e.mayHaveMinted = e.status == http.StatusServiceUnavailable
+	e.mayHaveMinted = e.status == http.StatusServiceUnavailable && e.upstream/100 != 4
 	return e
 }
 
@@ -53,13 +56,16 @@ type call struct {
 	provider, method, url string
 	header                http.Header
 	body                  string
+	// timeout defaults to [backend.CallTimeout].
+	timeout time.Duration
 	// secrets are removed from whatever the provider says.
 	secrets []string
 }
 
 // do decodes a successful answer into target, unless that is nil.
 func (c call) do(ctx context.Context, caller backend.Caller, target any) *providerError {
-	ctx, cancel := context.WithTimeout(ctx, backend.CallTimeout)
+	timeout := cmp.Or(c.timeout, backend.CallTimeout)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, c.method, c.url, strings.NewReader(c.body))
 	if err != nil {
@@ -67,6 +73,9 @@ func (c call) do(ctx context.Context, caller backend.Caller, target any) *provid
 	}
 	req.Header = c.header
 	answer, err := caller.Do(req)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return unavailable(c.provider, fmt.Errorf("no answer within the limit of %s", timeout))
+	}
 	if err != nil {
 		return unavailable(c.provider, fmt.Errorf("%s", c.scrub(err.Error())))
 	}
@@ -82,7 +91,7 @@ func (c call) do(ctx context.Context, caller backend.Caller, target any) *provid
 func (c call) scrub(text string) string {
 	for _, secret := range c.secrets {
 		if secret != "" {
-			text = strings.ReplaceAll(text, secret, "[redacted]")
+			text = strings.ReplaceAll(text, secret, "(our credential)")
 		}
 	}
 	return fmt.Sprintf("%.500s", strings.Join(strings.Fields(string(logging.Redact([]byte(text)))), " "))
@@ -101,7 +110,13 @@ func (c call) refusal(answer backend.Answer) *providerError {
 	case answer.Status == http.StatusTooManyRequests,
 		answer.Status == http.StatusForbidden && (wait > 0 || strings.Contains(strings.ToLower(explanation), "rate limit")):
 		failure.status, failure.retryAfter = http.StatusTooManyRequests, cmp.Or(wait, limitRetry)
-	case answer.Status/100 == 4:
+	case answer.Status == http.StatusUnauthorized, explanation == "Integration not found": // GitHub's word for an App that does not exist
+		failure.status, failure.retryAfter = http.StatusServiceUnavailable, mendRetry
+		failure.message += "; it does not accept this server's own credential, which the operator must renew"
+	case answer.Status == http.StatusGone:
+		failure.status, failure.retryAfter = http.StatusServiceUnavailable, mendRetry
+		failure.message += "; it no longer serves this server's credential or API version, which the operator must mend"
+	case answer.Status/100 == 4 && answer.Status != http.StatusRequestTimeout:
 		failure.status = http.StatusUnprocessableEntity
 	default:
 		failure.status, failure.retryAfter = http.StatusServiceUnavailable, cmp.Or(wait, outageRetry)

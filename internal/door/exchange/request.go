@@ -26,7 +26,7 @@ type Request struct {
 
 var (
 	repositoryFormat = regexp.MustCompile(`^[A-Za-z0-9][\w-]{0,99}/[\w.-]{1,100}$`)
-	permissionFormat = regexp.MustCompile(`^[a-z][a-z_]{0,99}:(?:read|write)$`)
+	permissionFormat = regexp.MustCompile(`^[a-z][a-z_]{0,99}:(?:read|write|admin)$`)
 )
 
 // Validate checks the form of r, and its silo and duration against cfg. Errors quote nothing from r.
@@ -66,7 +66,7 @@ func (r Request) validateGitHub() error {
 	seen := map[string]bool{}
 	for i, permission := range r.Permissions {
 		if !permissionFormat.MatchString(permission) {
-			return fmt.Errorf("permissions[%d] is not of the form scope:read or scope:write", i)
+			return fmt.Errorf("permissions[%d] is not of the form scope:read, scope:write or scope:admin", i)
 		}
 		scope, _, _ := strings.Cut(permission, ":")
 		if seen[scope] {

@@ -10,6 +10,7 @@ import (
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/config"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/state/apikey"
 )
 
 const (
@@ -51,11 +52,21 @@ func (d *Door) Check(_ *door.Config, check *config.Checker) {
 	check.Need(*d.APIKeys.Lifetime <= *d.APIKeys.MaxLifetime, "apiKeys.lifetime", "must not exceed maxLifetime")
 }
 
-// Judge implements [door.Door]. Every accepted token may buy a key, since the key opens no more than the token.
+// Judge implements [door.Door]. An accepted token may buy a key, since the key
+// opens no more than the token, unless the key would outlive its revocation.
 func (d *Door) Judge(*door.Env) (door.Judge, error) {
-	return door.WithToken(func(context.Context, authn.Identity, door.Case) accesscontrol.Decision {
+	sell := door.WithToken(func(context.Context, authn.Identity, door.Case) accesscontrol.Decision {
 		return accesscontrol.Decision{Allowed: true, Rule: "apiKeys"}
-	}), nil
+	})
+	return func(ctx context.Context, c door.Case) door.Verdict {
+		v := sell(ctx, c)
+		if v.Identity.Revocable() {
+			c.Trace.Fail("revocation", "%v", apikey.ErrRevocable)
+			c.Trace.Suggest("send the token itself, and read its file again for each use; the kubelet keeps it fresh")
+			return door.Verdict{Identity: v.Identity, Err: apikey.ErrRevocable}
+		}
+		return v
+	}, nil
 }
 
 // Open implements [door.Door].

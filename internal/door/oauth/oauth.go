@@ -99,11 +99,8 @@ func (h handler) exchange(w http.ResponseWriter, r *http.Request, form url.Value
 	}
 	order.Identity, order.Username = v.Identity, v.Identity.Username()
 	secret, key, err := apikey.Mint(r.Context(), h.Store, order)
-	if errors.Is(err, store.ErrReplay) {
-		return h.refuse(w, r, rec, door.Rejection(err.Error()))
-	}
 	if err != nil {
-		return h.refuse(w, r, rec, apikey.StoreDown(err))
+		return h.refuse(w, r, rec, apikey.Refusal(err))
 	}
 	rec.Details = map[string]string{"key_id": key.ID, "scope": key.Scope, "expires": key.Expires.Format(time.RFC3339)}
 	h.Record(r, rec)

@@ -16,8 +16,8 @@ import (
 	"github.com/go-jose/go-jose/v4/jwt"
 )
 
-// GitHub is an Enterprise Server with an App that is installed on acme/widget and
-// acme/site, and may write their contents and issues.
+// GitHub is an Enterprise Server with an App that is installed on acme/widget,
+// acme/site and every acme/app-N, and has the permissions in appPermissions.
 type GitHub struct {
 	Service
 	installation int
@@ -30,7 +30,19 @@ type Grant struct {
 	Permissions  map[string]string `json:"permissions"`
 }
 
-var installedOn = []string{"widget", "site"}
+// appPermissions holds the levels that the App can grant.
+var appPermissions = map[string][]string{"contents": {"read", "write"}, "issues": {"read", "write"}, "repository_projects": {"read", "write", "admin"}}
+
+func installedOn(name string) bool { return name == "widget" || name == "site" || strings.HasPrefix(name, "app-") }
+
+// describeRepository is as large as GitHub's description, 5.4 KB, most of which is URLs.
+func describeRepository(name string) object {
+	repository := object{"name": name, "full_name": "acme/" + name, "owner": object{"login": "acme"}}
+	for i := range 72 {
+		repository[fmt.Sprintf("link_%02d_url", i)] = "https://github.example.com/api/v3/repos/acme/" + name + "{/id}"
+	}
+	return repository
+}
 
 // NewGitHub starts the fake. Its API is at URL + "/api/v3".
 func NewGitHub(t testing.TB, clientID string, key crypto.PublicKey) *GitHub {
@@ -50,7 +62,7 @@ func NewGitHub(t testing.TB, clientID string, key crypto.PublicKey) *GitHub {
 	}
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /api/v3/repos/{owner}/{name}/installation", asApp(func(w http.ResponseWriter, r *http.Request) {
-		if r.PathValue("owner") != "acme" || !slices.Contains(installedOn, r.PathValue("name")) {
+		if r.PathValue("owner") != "acme" || !installedOn(r.PathValue("name")) {
 			reply(w, http.StatusNotFound, object{"message": "Not Found"})
 			return
 		}
@@ -71,15 +83,17 @@ func (g *GitHub) mint(w http.ResponseWriter, r *http.Request) {
 	}
 	var repositories []object
 	for _, name := range grant.Repositories {
-		if slices.Contains(installedOn, name) {
-			repositories = append(repositories, object{"name": name, "full_name": "acme/" + name})
+		if installedOn(name) {
+			repositories = append(repositories, describeRepository(name))
 		}
 	}
 	granted := maps.Clone(grant.Permissions)
-	maps.DeleteFunc(granted, func(scope, _ string) bool { return scope != "contents" && scope != "issues" })
+	maps.DeleteFunc(granted, func(scope, level string) bool { return !slices.Contains(appPermissions[scope], level) })
 	switch {
 	case r.PathValue("id") != fmt.Sprint(g.installation):
 		reply(w, http.StatusNotFound, object{"message": "Not Found"})
+	case len(grant.Repositories) > 500:
+		reply(w, http.StatusUnprocessableEntity, object{"message": "too many repositories"})
 	case len(repositories) != len(grant.Repositories):
 		reply(w, http.StatusUnprocessableEntity, object{"message": "a repository is not accessible to the installation"})
 	case len(granted) != len(grant.Permissions):
