@@ -33,7 +33,9 @@ type Grant struct {
 // appPermissions holds the levels that the App can grant.
 var appPermissions = map[string][]string{"contents": {"read", "write"}, "issues": {"read", "write"}, "repository_projects": {"read", "write", "admin"}}
 
-func installedOn(name string) bool { return name == "widget" || name == "site" || strings.HasPrefix(name, "app-") }
+func installedOn(name string) bool {
+	return name == "widget" || name == "site" || strings.HasPrefix(name, "app-")
+}
 
 // describeRepository is as large as GitHub's description, 5.4 KB, most of which is URLs.
 func describeRepository(name string) object {
