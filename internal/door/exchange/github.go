@@ -37,7 +37,14 @@ type github struct {
 	apiURL, clientID string
 	signer           jose.Signer
 	caller           backend.Caller
-	installations    *otter.Cache[string, int64] // by owner, in lower case
+	installations    installationCache
+}
+
+// installationCache holds ids by owner, in lower case. As an interface it spares importers compiling otter's generics.
+type installationCache interface {
+	GetIfPresent(owner string) (int64, bool)
+	Set(owner string, id int64) (int64, bool)
+	Invalidate(owner string) (int64, bool)
 }
 
 func newGitHub(cfg *GitHub, secrets *config.Secrets) (*github, error) {
