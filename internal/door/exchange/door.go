@@ -36,6 +36,9 @@ type Rule struct {
 	Expression string `json:"expression"`
 }
 
+// label is how decisions name the rule, which is the i-th.
+func (r Rule) label(i int) string { return cmp.Or(r.Name, fmt.Sprintf("exchange.rules[%d]", i)) }
+
 // GitHub names the App that mints installation tokens.
 type GitHub struct {
 	ClientID       string `json:"clientId,omitempty"`
@@ -75,6 +78,9 @@ func (d *Door) Describe(*door.Config) door.Spec {
 	}
 	if d.Exchange != nil {
 		spec.On, spec.Audiences = true, d.Exchange.Audiences
+		for i, rule := range d.Exchange.Rules {
+			spec.Rules = append(spec.Rules, rule.label(i))
+		}
 	}
 	return spec
 }

@@ -25,15 +25,11 @@ func compileRules(list []Rule) (rules, error) {
 	var compiled rules
 	var errs []error
 	for i, r := range list {
-		path := fmt.Sprintf("exchange.rules[%d]", i)
 		condition, err := celmap.CompileCondition(r.Expression, "claims", "vars", "user", "request")
 		if err != nil {
-			errs = append(errs, fmt.Errorf("%s.expression: %w", path, err))
+			errs = append(errs, fmt.Errorf("exchange.rules[%d].expression: %w", i, err))
 		}
-		if r.Name != "" {
-			path = r.Name
-		}
-		compiled = append(compiled, rule{path, condition})
+		compiled = append(compiled, rule{r.label(i), condition})
 	}
 	return compiled, errors.Join(errs...)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/claimgate/claimgate/authn/authntest"
 	"github.com/claimgate/claimgate/internal/door/forward"
 	"github.com/claimgate/claimgate/internal/door/oauth"
+	"github.com/claimgate/claimgate/internal/door/registry"
 	"github.com/claimgate/claimgate/internal/inspect"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/doortest"
@@ -29,7 +30,7 @@ type shop struct {
 func newShop(t *testing.T, entries string) shop {
 	s, dir := shop{issuer: authntest.NewIssuer(t)}, t.TempDir()
 	Write(t, dir, "token", "own")
-	s.Server = doortest.Serve(t, dir, s.config(entries), &oauth.Door{}, &forward.Door{})
+	s.Server = doortest.Serve(t, dir, s.config(entries), &oauth.Door{}, &forward.Door{}, &registry.Door{})
 	return s
 }
 
