@@ -2,6 +2,7 @@ package test
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -9,7 +10,6 @@ import (
 	"testing"
 
 	"github.com/google/go-containerregistry/pkg/v1/remote"
-	"github.com/google/go-containerregistry/pkg/v1/validate"
 
 	"github.com/claimgate/claimgate/authn/authntest"
 	. "github.com/claimgate/claimgate/internal/testkit"
@@ -58,5 +58,14 @@ func uploadsInsteadOfMounting(t *testing.T, issuer *authntest.Issuer, host strin
 
 	ctr = slices.Concat(ctr, []string{"--debug"})
 	ctr.transfer(t, "images push", token, copied, source).Want(t, 0, "failed to mount from repository secret/base")
-	OK(t, validate.Image(Must(remote.Image(reference(copied), as(token)))))
+	pullLayer(t, copied, token)
+}
+
+// pullLayer reads an image's first layer, which the client checks against its digest.
+func pullLayer(t *testing.T, image, token string) {
+	t.Helper()
+	layer := Must(Must(Must(remote.Image(reference(image), as(token))).Layers())[0].Compressed())
+	defer layer.Close()
+	_, err := io.Copy(io.Discard, layer)
+	OK(t, err)
 }

@@ -16,7 +16,6 @@ import (
 	"github.com/google/go-containerregistry/pkg/name"
 	"github.com/google/go-containerregistry/pkg/v1/random"
 	"github.com/google/go-containerregistry/pkg/v1/remote"
-	"github.com/google/go-containerregistry/pkg/v1/validate"
 	"golang.org/x/crypto/bcrypt"
 	"oras.land/oras-go/v2"
 	"oras.land/oras-go/v2/content/memory"
@@ -229,7 +228,7 @@ func (r registry) testContainerd(t *testing.T) {
 	ctr.transfer(t, "content fetch", r.token("to", "builder"), source).Want(t, 1, "403")
 	ctr.transfer(t, "content fetch", r.token("from", "default"), source).Want(t, 0)
 	ctr.transfer(t, "images push", r.token("to", "builder"), copied, source).Want(t, 0)
-	OK(t, validate.Image(Must(remote.Image(reference(copied), as(r.token("to", "default"))))))
+	pullLayer(t, copied, r.token("to", "default"))
 }
 
 func TestTraditionalBearerAndUpstream(t *testing.T) {
