@@ -192,7 +192,7 @@ func (d *Decision) replayable(line *zerolog.Event) {
 	if asked.Time.IsZero() {
 		asked.Time = d.Time.UTC()
 	}
-	asked.Overruled = d.Judged != "" && d.Judged != d.Outcome || errors.Is(d.Err, authn.ErrRevoked)
+	asked.Overruled = d.Judged != "" && d.Judged != d.Outcome || errors.Is(d.Err, authn.ErrRevoked) || d.Request.Key != "" && d.Err != nil
 	if d.Identity.Anonymous() {
 		limit = maxStrangerQuestionBytes
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/claimgate/claimgate/authn"
@@ -26,12 +25,8 @@ const (
 	overruled    Obstacle = "the store, a cluster or a backend had the last word"
 	tooLarge     Obstacle = "the request was larger than the limit for a record"
 	unknownDoor  Obstacle = "this release lacks the door"
-	storedPolicy Obstacle = "a trust policy in the server's store decided"
 	undecided    Obstacle = "the door's rules could not be applied"
 )
-
-// storedRule starts the rule of a verdict by a trust policy in the store.
-const storedRule = "trust policy "
 
 func (e *Explainer) obstacle(l audit.Line) Obstacle {
 	_, known := e.doors[l.Door]
@@ -67,11 +62,8 @@ func (e *Explainer) Rejudge(ctx context.Context, l audit.Line) (door.Verdict, Ob
 	if l.Count > 1 && v.Allowed == (l.Outcome == audit.Allowed) {
 		v, _ = e.rejudge(ctx, l, l.Last, nil)
 	}
-	switch outcome := v.Outcome(); {
-	case outcome == audit.Unavailable:
+	if v.Outcome() == audit.Unavailable {
 		return v, undecided
-	case outcome == audit.Denied && l.Outcome == audit.Allowed && !v.Settled && e.env.Store == nil && strings.HasPrefix(l.Rule, storedRule):
-		return v, storedPolicy
 	}
 	return v, ""
 }
@@ -127,10 +119,10 @@ func (d *doorway) recordedKey(ctx context.Context, l audit.Line, given authn.Ass
 	trace.Pass("key", "the API key %s was live, and stands for the claims of the token that bought it", l.KeyID)
 	given.Entry = l.Entry // a key belongs to one entry
 	id, err := d.keys.InsecureAssume(ctx, given)
-	if err != nil {
+	if err != nil || !d.TakesKeys { // what narrows a door's own keys is part of the question
 		return id, err
 	}
-	if d.TakesKeys && id.Username() != l.Username {
+	if id.Username() != l.Username {
 		trace.Fail("key", "its claims now map to %q, not %q", id.Username(), l.Username)
 		return authn.Identity{}, door.Rejection("the API key's claims now map to another username")
 	}

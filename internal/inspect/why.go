@@ -76,7 +76,7 @@ func (e *Explainer) Why(ctx context.Context, l audit.Line) Why {
 		why.Note += fmt.Sprintf(" Under the running one this request is %s.", now.Verdict)
 	default:
 		why.Now = &now
-		why.Note = fmt.Sprintf("The configuration is the same, but the store has changed since, and this request is now %s.", now.Verdict)
+		why.Note = fmt.Sprintf("The configuration is the same, yet this request is %s when it is judged again, as can happen after an upgrade.", now.Verdict)
 	}
 	return why
 }
