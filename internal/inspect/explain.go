@@ -112,9 +112,7 @@ func Of(env *door.Env) (*Explainer, error) {
 	for i, spec := range cfg.Specs {
 		judge, err := cfg.Doors[i].Judge(env)
 		d := &doorway{Spec: spec, judge: judge, tokens: env.Tokens.WithAudiences(cfg.Audiences(spec)...)}
-		if !spec.TakesKeys {
-			d.keys = d.tokens // the keys that the door mints itself
-		} else if cfg.Any(func(s door.Spec) bool { return s.SellsKeys }) {
+		if spec.TakesKeys && cfg.Any(func(s door.Spec) bool { return s.SellsKeys }) {
 			d.keys = env.Tokens.WithAudiences(cfg.KeyAudiences(spec)...)
 		}
 		e.doors[spec.Name], errs = d, append(errs, err)

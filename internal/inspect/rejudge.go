@@ -10,6 +10,7 @@ import (
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/publishing"
 )
 
 // Obstacle says why a recorded decision cannot be judged again. It is one of a few fixed texts.
@@ -17,15 +18,15 @@ type Obstacle string
 
 // The obstacles.
 const (
-	NoClaims     Obstacle = "the line was written without log.auditClaims"
-	notJudged    Obstacle = "the request was malformed, rate-limited or met an outage"
-	notVerified  Obstacle = "the credential was not verified, so its claims are unknown"
-	delegated    Obstacle = "a registry token carried its own rights"
-	notAsked     Obstacle = "the door's rules were not asked"
-	overruled    Obstacle = "the store, a cluster or a backend had the last word"
-	tooLarge     Obstacle = "the request was larger than the limit for a record"
-	unknownDoor  Obstacle = "this release lacks the door"
-	undecided    Obstacle = "the door's rules could not be applied"
+	NoClaims    Obstacle = "the line was written without log.auditClaims"
+	notJudged   Obstacle = "the request was malformed, rate-limited or met an outage"
+	notVerified Obstacle = "the credential was not verified, so its claims are unknown"
+	delegated   Obstacle = "a registry token carried its own rights"
+	notAsked    Obstacle = "the door's rules were not asked"
+	overruled   Obstacle = "the store, a cluster or a backend had the last word"
+	tooLarge    Obstacle = "the request was larger than the limit for a record"
+	unknownDoor Obstacle = "this release lacks the door"
+	undecided   Obstacle = "the door's rules could not be applied"
 )
 
 func (e *Explainer) obstacle(l audit.Line) Obstacle {
@@ -111,15 +112,19 @@ func (d *doorway) recordedCaller(ctx context.Context, l audit.Line, at time.Time
 }
 
 func (d *doorway) recordedKey(ctx context.Context, l audit.Line, given authn.Assumption) (authn.Identity, error) {
-	trace := given.Trace
-	if d.keys == nil {
+	// A trust policy's key is the door's own, and what narrows it is part of the question.
+	trace, keys, own := given.Trace, d.keys, publishing.HasKey(l.Asked.Question())
+	if own {
+		keys = d.tokens
+	}
+	if keys == nil {
 		trace.Fail("key", "no door sells API keys, so none is taken")
 		return authn.Identity{}, door.Rejection("this route takes an OIDC token, not an API key")
 	}
 	trace.Pass("key", "the API key %s was live, and stands for the claims of the token that bought it", l.KeyID)
 	given.Entry = l.Entry // a key belongs to one entry
-	id, err := d.keys.InsecureAssume(ctx, given)
-	if err != nil || !d.TakesKeys { // what narrows a door's own keys is part of the question
+	id, err := keys.InsecureAssume(ctx, given)
+	if err != nil || own {
 		return id, err
 	}
 	if id.Username() != l.Username {

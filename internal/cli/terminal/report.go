@@ -24,9 +24,14 @@ func PrintReport(w io.Writer, r inspect.Report, indent string) {
 		colour = Green
 	}
 	fmt.Fprintf(w, "\n%sverdict     %s\n", indent, paint(colour, strings.ToUpper(string(r.Verdict))))
-	for _, line := range [][2]string{{"rule", r.Rule}, {"reason", r.Reason}, {"caller sees", r.Message}, {"likely fix", r.Fix}} {
-		if line[1] != "" {
-			fmt.Fprintf(w, "%s%-11s %s\n", indent, line[0], Safe(line[1]))
+	printFields(w, indent, [][2]string{{"rule", r.Rule}, {"reason", r.Reason}, {"caller sees", r.Message}, {"likely fix", r.Fix}})
+}
+
+// printFields writes each name that has a value.
+func printFields(w io.Writer, indent string, fields [][2]string) {
+	for _, field := range fields {
+		if field[1] != "" {
+			fmt.Fprintf(w, "%s%-11s %s\n", indent, field[0], Safe(field[1]))
 		}
 	}
 }

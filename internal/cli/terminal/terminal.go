@@ -33,6 +33,11 @@ func WriteJSON(w io.Writer, value any) error {
 	return nil
 }
 
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
+}
+
 // Colour is an ANSI colour.
 type Colour string
 
@@ -46,8 +51,7 @@ const (
 
 // Painter returns a function that colours text if w is a terminal and NO_COLOR is not set.
 func Painter(w io.Writer) func(Colour, string) string {
-	file, ok := w.(*os.File)
-	if !ok || !term.IsTerminal(int(file.Fd())) || os.Getenv("NO_COLOR") != "" || os.Getenv("TERM") == "dumb" {
+	if !isTerminal(w) || os.Getenv("NO_COLOR") != "" || os.Getenv("TERM") == "dumb" {
 		return func(_ Colour, text string) string { return text }
 	}
 	return func(c Colour, text string) string { return "\x1b[" + string(c) + "m" + text + "\x1b[0m" }
