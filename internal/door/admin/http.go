@@ -56,6 +56,7 @@ func newHandler(api *API) *handler {
 		return h.revoke(r.Context(), r.PathValue("id"))
 	})
 	h.route(revokeAllRoute, h.deleteKeys)
+	h.decisionRoutes()
 	h.route("GET /admin/exchanges", func(w http.ResponseWriter, r *http.Request) (result, error) {
 		return paged(w, r, func(e store.Exchange) string { return e.ID }, h.Store.Exchanges)
 	})
