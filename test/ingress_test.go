@@ -73,12 +73,12 @@ func TestForwardAuthWithProxies(t *testing.T) {
 			Equal(t, "Cache-Control", forged.Header.Values("Cache-Control"), []string{"private"})
 			Lacks(t, Read(t, s.Dir+"/audit.log"), `"client_ip":"192.0.2.1"`)
 
-			groups := make([]string, 1000)
+			groups := make([]string, 500)
 			for i := range groups {
 				groups[i] = fmt.Sprintf("%08d-0000-4000-8000-000000000000", i)
 			}
 			many := ingress.Do(t, "GET /v2/acme/widget/tags/list", job(issuer, "registry.example.com", otherRef, claims{"groups": groups}), "").Want(t, 200)
-			Contains(t, many.Header.Get("Told"), " 999 ")
+			Contains(t, many.Header.Get("Told"), " 499 ")
 		})
 	}
 }

@@ -13,6 +13,8 @@ import (
 const (
 	// turnTimeout bounds a change to tags: the wait for its locks, the questions and the write itself.
 	turnTimeout = time.Minute
+	// wholeTurnTimeout is for a delete by digest, for which a registry may read every tag.
+	wholeTurnTimeout = 5 * time.Minute
 	// A repository's tags are spread over this many locks. So pushes seldom wait for
 	// each other, and a delete by digest can hold off tags that it does not know of.
 	// Replicas must agree on the number and on the hash.
@@ -33,8 +35,12 @@ func (v *visit) takeTurn(tags ...string) (held context.Context, done func(), err
 			names = append(names, fmt.Sprintf("tags %s %d", v.repository, i))
 		}
 	}
+	timeout := turnTimeout
+	if len(tags) == 0 {
+		timeout = wholeTurnTimeout
+	}
 	// A caller who hangs up must not free the locks while the registry is still writing.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(v.r.Context()), turnTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(v.r.Context()), timeout)
 	held, unlock, err := v.cfg.Lock(ctx, names...)
 	if err != nil {
 		cancel()
