@@ -35,13 +35,13 @@ func TestMain(m *testing.M) {
 	e2e.Main(m)
 }
 
-// serve runs the binary with the default log level, logging to a file.
 // settings is a configuration with the registry door.
 type settings struct {
 	config.Config
 	registry.Door
 }
 
+// serve runs the binary with the default log level, logging to a file.
 func serve(b *testing.B, cfg settings) *e2e.Server {
 	dir, address := b.TempDir(), e2e.FreeAddress()
 	_, port, _ := strings.Cut(address, ":")

@@ -52,11 +52,7 @@ func (c *call) listTags(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	last := query.Get("last")
-	if last != "" && !validElement(last) {
-		return refuse(http.StatusBadRequest, "TAG_INVALID", "last must be a tag")
-	}
-	tags, err := c.volume.Tags(ctx, c.repository, last, size+1)
+	tags, err := c.volume.Tags(ctx, c.repository, query.Get("last"), size+1)
 	if err == nil && len(tags) == 0 {
 		_, err = c.volume.Stat(ctx, c.repository.Manifests())
 	}

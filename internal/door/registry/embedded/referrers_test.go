@@ -3,6 +3,7 @@ package embedded_test
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http/httptest"
 	"os"
 	"slices"
@@ -14,6 +15,7 @@ import (
 	"github.com/distribution/distribution/v3/registry/handlers"
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/sirupsen/logrus"
 
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
@@ -87,7 +89,8 @@ func (p place) startStock(t *testing.T) replica {
 		"filesystem": {"rootdirectory": p.dir}, "delete": {"enabled": true},
 		"maintenance": {"uploadpurging": map[any]any{"enabled": false}},
 	}}
-	cfg.HTTP.RelativeURLs = true
+	cfg.HTTP.RelativeURLs, cfg.Catalog.MaxEntries = true, 1000
+	logrus.SetOutput(io.Discard)
 	server := httptest.NewServer(handlers.NewApp(t.Context(), cfg))
 	t.Cleanup(server.Close)
 	return replica{nil, t, e2e.At(server.Listener.Addr().String())}

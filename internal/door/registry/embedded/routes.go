@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -30,7 +32,19 @@ func (g *Registry) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header()["Docker-Distribution-Api-Version"] = apiVersion
 	c := call{Registry: g, w: w, r: r}
 	if err := c.route(r.Context()); err != nil {
-		c.refusalFor(err).Write(w)
+		refusal := c.refusalFor(err)
+		drain(r.Body)
+		refusal.Write(w)
+	}
+}
+
+// drain reads the rest of a refused body for a while. A client that is still sending would see a broken connection in place of the cause.
+func drain(body io.Reader) {
+	const patience = 10 * time.Second
+	for deadline := time.Now().Add(patience); body != nil && body != http.NoBody && time.Now().Before(deadline); {
+		if _, err := io.CopyN(io.Discard, body, 32<<10); err != nil {
+			return
+		}
 	}
 }
 

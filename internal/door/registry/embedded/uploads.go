@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/distribution/distribution/v3"
 	"github.com/opencontainers/go-digest"
@@ -17,10 +16,6 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/internal/door/registry/embedded/volume"
 )
-
-// drainTimeout is how long the rest of a body is read after the storage has
-// failed. A client that is still sending would see a broken connection in place of the cause.
-const drainTimeout = 10 * time.Second
 
 // An upload's state is all in the volume, so it goes on after a restart and at any replica.
 
@@ -193,7 +188,6 @@ func (c *call) write(ctx context.Context, writer distribution.BlobWriter, body i
 	case err != nil:
 		_ = writer.Cancel(ctx) // it closes the file; discard sees to the rest
 		c.discard(ctx, upload)
-		c.drain(body)
 	case final != "":
 		c.created("blobs", final)
 	default:
@@ -223,21 +217,13 @@ func (c *call) discard(ctx context.Context, upload volume.Upload) {
 	}
 }
 
-func (c *call) drain(body io.Reader) {
-	for deadline := time.Now().Add(drainTimeout); time.Now().Before(deadline); {
-		if _, err := io.CopyN(io.Discard, body, 1<<20); err != nil {
-			return
-		}
-	}
-}
-
 func (c *call) cancelUpload(ctx context.Context, upload volume.Upload) error {
 	end, err := c.uploads.take(ctx, upload)
 	if err != nil {
 		return err
 	}
 	defer end()
-	if _, err := c.volume.Stat(ctx, upload.Dir()+"/startedat"); err != nil {
+	if _, err := c.volume.Stat(ctx, upload.Start()); err != nil {
 		return orUnknown(err, errUploadUnknown)
 	}
 	if err := c.volume.Discard(context.WithoutCancel(ctx), upload); err != nil {

@@ -183,5 +183,6 @@ func (d *Disk) Uploads(ctx context.Context) (map[Upload]time.Time, error) {
 // Discard implements [Volume].
 func (d *Disk) Discard(ctx context.Context, upload Upload) error {
 	d.hashStates.Invalidate(upload.Dir() + "/hashstates/" + string(digest.Canonical))
-	return IgnoreAbsent(d.Delete(ctx, upload.Dir()))
+	// Without its start it cannot be resumed, as it otherwise could with its data gone.
+	return errors.Join(IgnoreAbsent(d.Delete(ctx, upload.Start())), IgnoreAbsent(d.Delete(ctx, upload.Dir())))
 }

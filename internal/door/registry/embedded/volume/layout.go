@@ -97,6 +97,9 @@ type Upload struct {
 // Dir holds the upload.
 func (u Upload) Dir() string { return u.Repository.Dir() + "/_uploads/" + u.ID }
 
+// Start is the file that makes the upload known.
+func (u Upload) Start() string { return u.Dir() + "/startedat" }
+
 // ParseDigest is [digest.Parse] without the regular expression, which would cost a pull more than its files do.
 func ParseDigest(text string) (digest.Digest, bool) {
 	name, encoded, _ := strings.Cut(text, ":")
