@@ -36,7 +36,9 @@ type ProxyOptions struct {
 	Transport http.RoundTripper
 	// Root is the part of the backend that the door serves: "/" or "/v2/".
 	Root string
-	Log  *zerolog.Logger
+	// Private keeps the answers out of shared caches, whatever the backend says of them.
+	Private bool
+	Log     *zerolog.Logger
 	// Fail renders the 502 for a backend that is down or that refuses our credentials.
 	Fail func(w http.ResponseWriter, r *http.Request, message string)
 }
@@ -66,6 +68,9 @@ func (b *Backend) Proxy(opts ProxyOptions) http.Handler {
 			for _, name := range [...]string{"Www-Authenticate", "Set-Cookie", "X-Request-Id"} {
 				delete(resp.Header, name)
 			}
+			if opts.Private {
+				markPrivate(resp.Header)
+			}
 			b.rewriteLinks(resp, opts.Root)
 			return nil
 		},
@@ -85,6 +90,13 @@ func (b *Backend) Proxy(opts ProxyOptions) http.Handler {
 		defer cancel()
 		proxy.ServeHTTP(w, r.WithContext(ctx))
 	})
+}
+
+func markPrivate(header http.Header) {
+	for _, name := range [...]string{"Cdn-Cache-Control", "Surrogate-Control", "X-Accel-Expires"} {
+		delete(header, name)
+	}
+	header.Set("Cache-Control", "private")
 }
 
 var linkTarget = regexp.MustCompile(`<[^>]*>`)
