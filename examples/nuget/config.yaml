@@ -1,9 +1,21 @@
-# Trusted publishing in front of a feed. Add policy.json with: claimgate trust add --file policy.json
+# Trusted publishing in front of a feed. policy.json is a further policy, for the store: claimgate trust add --file policy.json
 nuget:
   audiences: [nuget.example.com]
   backend:
     url: https://feed.internal.example.com/v3/index.json
     tokenFile: /etc/claimgate/secrets/feed-key
+trustPolicies:
+  - name: widget-release
+    username: acme-release
+    provider: github
+    owner: acme
+    ownerId: "1001"
+    repository: widget
+    repositoryId: "2002"
+    branch: main
+    workflow: release.yml
+    packages: ["Acme.*"]
+    actions: [push, unlist]
 admin:
   tokenFile: /etc/claimgate/secrets/admin-token
 store:

@@ -64,7 +64,7 @@ func (d *Door) Defaults(*door.Config) {
 // Describe implements [door.Door].
 func (d *Door) Describe(cfg *door.Config) door.Spec {
 	spec := door.Spec{
-		Name: trust.NPM, Reserved: true, TakesKeys: true, MintsKeys: true, UsesPolicy: true, OwnRules: true,
+		Name: trust.NPM, Reserved: true, TakesKeys: true, MintsKeys: true, UsesPolicy: true, OwnRules: true, Rules: publishing.Rules(cfg, trust.NPM),
 		Params: []door.Param{publishing.PackageParam},
 		Complete: func(q *audit.Question) error {
 			if q.Action == accesscontrol.Read {

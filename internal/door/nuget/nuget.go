@@ -49,7 +49,7 @@ func (d *Door) Defaults(*door.Config) {
 func (d *Door) Describe(cfg *door.Config) door.Spec {
 	spec := door.Spec{
 		Name: trust.NuGet, Routes: []string{IndexPath, TokenPath + "/*", PackagePath + "/*", SymbolPath + "/*"},
-		Reserved: true, MintsKeys: true, OwnRules: true,
+		Reserved: true, MintsKeys: true, OwnRules: true, Rules: publishing.Rules(cfg, trust.NuGet),
 		Params:   []door.Param{publishing.PackageParam, publishing.UsernameParam},
 		Complete: func(q *audit.Question) error { return publishing.Complete(cfg, trust.NuGet, q) },
 	}

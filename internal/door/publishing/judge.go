@@ -15,6 +15,7 @@ import (
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/state/apikey"
 	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
@@ -61,6 +62,17 @@ func Complete(cfg *door.Config, ecosystem string, q *audit.Question) error {
 	return nil
 }
 
+// Rules is the [door.Spec.Rules] of an ecosystem's door. Doors are described before the policies are checked.
+func Rules(cfg *door.Config, ecosystem string) []string {
+	var rules []string
+	for _, p := range cfg.Trust.Policies {
+		if cmp.Or(trust.Fold(p.Ecosystem), trust.NuGet) == ecosystem {
+			rules = append(rules, trust.DeclaredRule(p.Name))
+		}
+	}
+	return rules
+}
+
 // HasKey reports whether q came with the key of a trust policy.
 func HasKey(q audit.Question) bool { return q.Params.Has(keyPolicy) }
 
@@ -83,7 +95,15 @@ func Judge(env *door.Env, ecosystem string) door.Judge {
 		}
 		return trust.Choose(ctx, policies, id, requestOf(ecosystem, c.Question), c.Trace)
 	})
-	return door.OnActions(byPolicies)
+	return door.OnActions(func(ctx context.Context, c door.Case) door.Verdict {
+		v := byPolicies(ctx, c)
+		if v.Identity.Revocable() {
+			c.Trace.Fail("trust", "%v", apikey.ErrRevocable)
+			c.Trace.Suggest("publish with the token of an entry that has no revocationCheck")
+			return door.Verdict{Identity: v.Identity, Err: apikey.ErrRevocable}
+		}
+		return v
+	})
 }
 
 func requestOf(ecosystem string, q audit.Question) trust.Request {

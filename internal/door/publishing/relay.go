@@ -42,7 +42,7 @@ func HeaderText(text string) string {
 func Scrub(b *backend.Backend, text string) string {
 	for _, secret := range []string{b.Token, strings.TrimPrefix(b.Basic, "Basic ")} {
 		if secret != "" {
-			text = strings.ReplaceAll(text, secret, "[redacted]")
+			text = strings.ReplaceAll(text, secret, "[credential]")
 		}
 	}
 	return text

@@ -143,7 +143,10 @@ func Find(ctx context.Context, db *store.Store, secret string) (store.Key, error
 	if err != nil {
 		return key, StoreDown(err)
 	}
-	audit.FromContext(ctx).Key = key.ID
+	req := audit.FromContext(ctx)
+	if req.Key = key.ID; key.Kind == KindIdentity {
+		req.KeyScope = key.Scope
+	}
 	return key, nil
 }
 

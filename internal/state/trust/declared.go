@@ -23,10 +23,13 @@ func IsDeclared(id string) bool {
 // Rule names p in a decision.
 func (p *Policy) Rule() string {
 	if p.Declared {
-		return fmt.Sprintf("trustPolicies[%q]", p.Name)
+		return DeclaredRule(p.Name)
 	}
 	return "trust policy " + p.ID
 }
+
+// DeclaredRule is the [Policy.Rule] of the declared policy with the name.
+func DeclaredRule(name string) string { return fmt.Sprintf("trustPolicies[%q]", name) }
 
 // Declared holds the policies of a configuration. It is immutable, and nil has none.
 type Declared struct {
