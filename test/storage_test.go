@@ -167,7 +167,7 @@ func TestGCCommand(t *testing.T) {
 	Must(Must(remote.Image(reference(d.Host+"/app:moved"), as(d.owner))).RawConfigFile())
 	OK(t, remote.Write(reference(d.Host+"/app:again"), deleted, as(d.owner)))
 
-	e2e.Claimgate(t, nil, "gc", Write(t, t.TempDir(), "config.yaml", "")).Want(t, 2, "storage: not set")
+	e2e.Claimgate(t, nil, "gc", Write(t, t.TempDir(), "config.yaml", "log: {level: info}")).Want(t, 2, "storage: not set")
 	e2e.Claimgate(t, nil, "gc", Write(t, t.TempDir(), "config.yaml", newDepot(t, onDisk).config)).Want(t, 1, "no such file")
 }
 
