@@ -70,7 +70,7 @@ func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
 		return nil, config.Under("cache.backend", err)
 	}
 	proxy := b.Proxy(backend.ProxyOptions{
-		Transport: b.SignIn(), Root: "/", Log: gate.Recorder.Log(),
+		Transport: b.SignIn(), Root: "/", Log: gate.Recorder.Log(), Private: d.Cache.ProtectReads,
 		Fail: func(w http.ResponseWriter, r *http.Request, message string) {
 			door.Problemf(http.StatusBadGateway, "%s", message).WriteText(w, r)
 		},

@@ -49,6 +49,7 @@ func TestCacheDoor(t *testing.T) {
 
 	s.Reconfigure(t, config("allowDelete: true, protectReads: true"))
 	statuses("HEAD /a", 200, 403, 401, 401, 401)
+	Contains(t, s.Do(t, "GET /a", good, "").Header.Get("Cache-Control"), "private")
 	statuses("DELETE /a", 403, 403, 403, 401, 401)
 
 	// Losing the last issuer opens the cache, so only a restart may do that.
