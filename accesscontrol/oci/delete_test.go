@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -136,6 +137,24 @@ func TestDeleteFailsClosed(t *testing.T) {
 		}))
 		Equal(t, name, serve(handler, request(f.token("cleaner"), "DELETE /v2/app/manifests/"+fake.Digest(image("once")), "")).Code, 502)
 	}
+}
+
+func TestASearchEndsWhenTheRegistryFails(t *testing.T) {
+	f, registry := newFixture(t), stocked()
+	for i := range 100 {
+		registry.Put("app", image("release"), fmt.Sprint("v", i))
+	}
+	var failures atomic.Int32
+	handler := f.guard(deletePolicy).Protect(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.HasSuffix(r.URL.Path, "/tags/list") {
+			registry.ServeHTTP(w, r)
+			return
+		}
+		failures.Add(1)
+		w.WriteHeader(http.StatusServiceUnavailable)
+	}))
+	Equal(t, "status", serve(handler, request(f.token("cleaner"), "DELETE /v2/app/manifests/"+digest, "")).Code, 502)
+	Equal(t, "it stopped early", failures.Load() < 20, true)
 }
 
 func TestAPushWaitsForADeleteThatHasLookedAtTheTags(t *testing.T) {

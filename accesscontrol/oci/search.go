@@ -1,6 +1,7 @@
 package oci
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"crypto/sha512"
@@ -26,6 +27,7 @@ const (
 type search struct {
 	v     *visit
 	ctx   context.Context
+	stop  context.CancelCauseFunc
 	group errgroup.Group
 	// holds maps the digests of manifests that were read to whether they need the digest.
 	holds sync.Map
@@ -36,17 +38,22 @@ type search struct {
 }
 
 func newSearch(ctx context.Context, v *visit) *search {
-	s := &search{v: v, ctx: ctx}
+	s := &search{v: v}
+	s.ctx, s.stop = context.WithCancelCause(ctx)
 	s.group.SetLimit(searchWidth)
 	return s
 }
 
-func (s *search) wait() error { return s.group.Wait() }
+func (s *search) wait() error {
+	defer s.stop(nil)
+	return s.group.Wait()
+}
 
 // examine looks at what tag names, and if deep at all that this needs.
 func (s *search) examine(tag string, deep bool) {
 	s.group.Go(func() error {
-		if err := s.ctx.Err(); err != nil {
+		// Pushes are waiting, so it does not go on for a caller who has left.
+		if err := cmp.Or(context.Cause(s.ctx), s.v.r.Context().Err()); err != nil {
 			return fmt.Errorf("looking through the tags: %w", err)
 		}
 		m, found, err := s.resolve(tag)
@@ -101,7 +108,11 @@ func (s *search) fetch(method, reference string) (*answer, error) {
 	case http.StatusNotFound:
 		return nil, nil
 	}
-	return nil, fmt.Errorf("the registry answered %d when asked for the manifest %s", a.status, reference)
+	err := fmt.Errorf("the registry answered %d when asked for the manifest %s", a.status, reference)
+	if a.status >= http.StatusTooManyRequests { // the other tags would fare no better
+		s.stop(err)
+	}
+	return nil, err
 }
 
 // needs reports whether the manifest m refers to the digest, however indirectly.
