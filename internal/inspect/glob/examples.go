@@ -49,7 +49,7 @@ func (f Form) Examples(given Values) []Example {
 }
 
 // Stem returns the name that is left when * and ** stand for nothing. It may be invalid, or not match.
-func (f Form) Stem() Example { return fill(f.parts(), "", "", nil) }
+func (f Form) Stem(given Values) Example { return fill(f.parts(), "", "", given) }
 
 func fill(parts []part, star, tree string, given Values) Example {
 	var e Example
@@ -60,7 +60,7 @@ func fill(parts []part, star, tree string, given Values) Example {
 			if e.Values == nil {
 				e.Values = Values{}
 			}
-			e.Values[p.placeholder] = cmp.Or(given[p.placeholder], sampleValue(p.placeholder))
+			e.Values[p.placeholder] = cmp.Or(given[p.placeholder], SampleValue(p.placeholder))
 			name.WriteString(e.Values[p.placeholder])
 		case p.set == 0:
 			return Example{}
@@ -76,7 +76,8 @@ func fill(parts []part, star, tree string, given Values) Example {
 	return e
 }
 
-func sampleValue(placeholder string) string {
+// SampleValue is the value of a placeholder in examples.
+func SampleValue(placeholder string) string {
 	if value := "my-" + strings.ToLower(strings.TrimPrefix(placeholder, "vars.")); accesscontrol.ValidRepository(value) {
 		return value
 	}

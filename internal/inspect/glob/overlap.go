@@ -11,6 +11,9 @@ const (
 	maxStates    = 4_000_000
 )
 
+// AnyValue stands, in the names that a [Search] finds, for a placeholder that any value would do for.
+const AnyValue = "x"
+
 // Search finds patterns that match a name in common. It walks two trees of
 // patterns in step, so that pairs with nothing in common cost nothing.
 // A placeholder is taken for one path component.

@@ -28,7 +28,7 @@ func (l *linter) checkGrants(p *policy) {
 	for _, pattern := range p.patterns {
 		path, entry := patternPath(pattern.Text), p.Repositories[pattern.Text]
 		l.checkAnonymous(p, pattern)
-		example := func() (glob.Example, bool) { return p.example(pattern, nil) }
+		example := func() (glob.Example, bool) { return p.example(pattern, p.samples) }
 		l.checkCollisions(path+".defaultPolicy", entry.DefaultPolicy, entry, example)
 		for i, rule := range entry.Policies {
 			path := fmt.Sprintf("%s.policies[%d]", path, i)

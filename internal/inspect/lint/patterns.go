@@ -20,10 +20,17 @@ type policy struct {
 	byText   map[string]*glob.Pattern
 	// crowded remembers the names for which many patterns are tied, since each of them may ask.
 	crowded map[string][]string
+	// fillers holds, for each placeholder that a token can fill, the expressions that do.
+	fillers map[string][]source
+	// samples holds a value that a token can have, where the usual sample is none.
+	samples glob.Values
 }
 
 func newPolicy(cfg *ac.Config, compiled *ac.Policy) *policy {
-	p := &policy{Config: cfg, compiled: compiled, byText: map[string]*glob.Pattern{}, crowded: map[string][]string{}}
+	p := &policy{
+		Config: cfg, compiled: compiled, byText: map[string]*glob.Pattern{}, crowded: map[string][]string{},
+		fillers: map[string][]source{}, samples: glob.Values{},
+	}
 	for _, text := range slices.Sorted(maps.Keys(cfg.Repositories)) {
 		p.byText[text] = glob.Parse(text)
 		p.patterns = append(p.patterns, p.byText[text])
@@ -50,7 +57,24 @@ func (p *policy) decides(pattern *glob.Pattern, e glob.Example) bool {
 	return found
 }
 
-// example returns a name that pattern decides, with the given values in place of the usual ones.
+// examples returns those of a form that some token can meet.
+func (p *policy) examples(form glob.Form) []glob.Example {
+	return slices.DeleteFunc(form.Examples(p.samples), func(e glob.Example) bool { return !p.possible(e.Values) })
+}
+
+// possible is false if no token can have one of the values. It gives the benefit of the doubt to a value that only stands for any.
+func (p *policy) possible(values glob.Values) bool {
+	for name, value := range values {
+		sources := p.fillers[name]
+		standsForAny := value == glob.AnyValue || value == glob.SampleValue(name) || value == p.samples[name]
+		if len(sources) == 0 || !standsForAny && len(sources) <= maxSourcesPerText && !anyYields(sources, value) {
+			return false
+		}
+	}
+	return true
+}
+
+// example returns a name that pattern decides, for a caller with the given values.
 func (p *policy) example(pattern *glob.Pattern, given glob.Values) (glob.Example, bool) {
 	forms, _ := pattern.Forms()
 	for _, form := range forms {
@@ -89,11 +113,11 @@ func (l *linter) checkStems(p *policy) {
 	for _, pattern := range p.patterns {
 		forms, _ := pattern.Forms()
 		for _, form := range forms {
-			stem := form.Stem()
+			stem := form.Stem(p.samples)
 			if !ac.ValidRepository(stem.Name) || pattern.Matches(stem.Name, stem.Values) {
 				continue
 			}
-			examples := form.Examples(nil)
+			examples := p.examples(form)
 			if len(examples) == 0 {
 				continue
 			}

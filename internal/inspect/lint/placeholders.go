@@ -16,7 +16,7 @@ import (
 
 const deadPlaceholder = "${%s} matches nothing, since %s%s%s"
 
-// checkPlaceholders gives one warning for each placeholder that no token can fill, and looks at who else can fill the others.
+// checkPlaceholders gives one warning for each placeholder that no token can fill. It notes in p who fills the others, so it comes before the checks that make examples.
 func (l *linter) checkPlaceholders(p *policy) {
 	patternsOf := map[string][]*glob.Pattern{}
 	for _, pattern := range p.patterns {
@@ -33,15 +33,26 @@ func (l *linter) checkPlaceholders(p *policy) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(patternsOf)) {
 		switch sources := fillers[name]; {
-		case l.full(deadPlaceholder):
-			return
+		case len(sources) == 0 && l.full(deadPlaceholder):
 		case len(sources) == 0 && name != "username":
 			l.reportDead(p, name, patternsOf[name], "no entry defines that variable"+nearest(name, fillers))
 		case len(sources) > 0 && !slices.ContainsFunc(sources, func(s source) bool { return !s.neverPath(s.node, 0) }):
 			l.reportDead(p, name, patternsOf[name], "each entry's value has a character that no repository name has, such as a colon; use a variable without one")
-		case name != "username": // checkUsernames has seen to that
-			l.checkSharedVariable(p, name, patternsOf[name], sources)
+		case len(sources) > 0:
+			p.addFillers(name, sources)
+			if name != "username" { // checkUsernames has seen to that
+				l.checkSharedVariable(p, name, patternsOf[name], sources)
+			}
 		}
+	}
+}
+
+func (p *policy) addFillers(name string, sources []source) {
+	if p.fillers[name] = sources; anyYields(sources, glob.SampleValue(name)) {
+		return
+	}
+	if samples := sources[0].samples(); len(samples) > 0 {
+		p.samples[name] = samples[0]
 	}
 }
 

@@ -58,7 +58,7 @@ func (l *linter) checkPrecedence(p *policy) {
 func (c precedence) probe(pattern *glob.Pattern) {
 	forms, _ := pattern.Forms()
 	for _, form := range forms {
-		examples := form.Examples(nil)
+		examples := c.examples(form)
 		if len(examples) == 0 || c.beaten[pattern.Text] || c.full(outranked) {
 			continue
 		}
@@ -77,7 +77,7 @@ func (c precedence) judgeOverlap(winner, loser glob.Form, name string) bool {
 	if isPart(winner, loser.Pattern) || !c.isLock(loser.Pattern) && isBroader(loser, winner.Pattern, name) {
 		return true
 	}
-	for _, e := range common(winner.Pattern, loser.Pattern, name) {
+	for _, e := range c.common(winner.Pattern, loser.Pattern, name) {
 		if c.decides(winner.Pattern, e) {
 			c.reportOutranked(winner.Pattern, loser.Pattern, e)
 			break
@@ -90,7 +90,7 @@ func (c precedence) judgeTie(a, b glob.Form, name string) bool {
 	if c.inTie[a.Text] && c.inTie[b.Text] {
 		return true
 	}
-	for _, e := range common(a.Pattern, b.Pattern, name) {
+	for _, e := range c.common(a.Pattern, b.Pattern, name) {
 		if c.decides(a.Pattern, e) {
 			c.inTie[a.Text], c.inTie[b.Text] = true, true
 			c.warn(repositoriesPath, tied, min(a.Text, b.Text), max(a.Text, b.Text), e)
@@ -113,12 +113,12 @@ func (c precedence) reportOutranked(winner, loser *glob.Pattern, e glob.Example)
 }
 
 // common returns names at or just below name that both patterns match for one caller.
-func common(a, b *glob.Pattern, name string) []glob.Example {
+func (c precedence) common(a, b *glob.Pattern, name string) []glob.Example {
 	var examples []glob.Example
 	for _, name := range []string{name, name + "/example"} {
 		first, _ := a.Bindings(name, nil)
 		for _, values := range first {
-			if both, _ := b.Bindings(name, values); len(both) > 0 {
+			if both, _ := b.Bindings(name, values); len(both) > 0 && c.possible(both[0]) {
 				examples = append(examples, glob.Example{Name: name, Values: both[0]})
 				break
 			}

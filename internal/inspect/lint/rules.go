@@ -19,9 +19,9 @@ var (
 func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 	if compiled, err := accesscontrol.Compile(*cfg); err == nil { // loading reports what does not compile
 		p := newPolicy(cfg, compiled)
+		l.checkPlaceholders(p)
 		l.checkPrecedence(p)
 		l.checkStems(p)
-		l.checkPlaceholders(p)
 		l.checkSharedGroups(p)
 		l.checkGrants(p)
 	}

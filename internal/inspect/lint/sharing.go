@@ -63,6 +63,10 @@ func (index sourceIndex) yielding(value string) []source {
 	return found
 }
 
+func anyYields(sources []source, value string) bool {
+	return slices.ContainsFunc(sources, func(s source) bool { return s.yields(s.node, value) })
+}
+
 func severalSigners(sources []source) bool {
 	return slices.ContainsFunc(sources, func(s source) bool { return s.signer != sources[0].signer })
 }
@@ -102,7 +106,7 @@ func (l *linter) checkSharedGroups(p *policy) {
 	}
 	for _, pattern := range p.patterns {
 		for _, rule := range p.Repositories[pattern.Text].Policies {
-			check(rule, func() (glob.Example, bool) { return p.example(pattern, nil) })
+			check(rule, func() (glob.Example, bool) { return p.example(pattern, p.samples) })
 		}
 	}
 }

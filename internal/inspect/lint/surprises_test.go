@@ -11,6 +11,8 @@ import (
 const (
 	oneIssuer = `http: {auth: {bearer: {oidc: [{issuer: 'https://i.test', audiences: [a],
   claimMapping: {username: claims.sub, variables: [{name: team, expression: claims.team}]}}]}}}`
+	prefixedTeams = `http: {auth: {bearer: {oidc: [{issuer: 'https://i.test', audiences: [a],
+  claimMapping: {variables: [{name: team, expression: "'t-' + claims.team"}]}}]}}}`
 	readable = "{defaultPolicy: [read]}"
 	writable = "{defaultPolicy: [read, create, update]}"
 )
@@ -61,6 +63,7 @@ func TestPolicySurprises(t *testing.T) {
 		`forwardAuth cannot tell which tags a digest has (registry.backend would), so in "app/example"`: oneIssuer + repositories(conditional("delete", "req.tag != 'stable'")) + "forwardAuth: {proxy: nginx}",
 		"gives no delete to callers with detectManifestCollision": oneIssuer + repositories("a: {defaultPolicy: [delete, detectManifestCollision]}") +
 			"tokenService: {issuer: i, services: [s], signingKeyFile: k}",
+		`decides "t-example/prod/example" (where vars.team is "t-example")`:     prefixedTeams + repositories("'${vars.team}/prod/**': {}, '{${vars.team},shared}/**': W"),
 		"${username} matches nothing, since each entry's value has a character": issuers("{}", "{username: \"'b:' + claims.sub\"}") + repositories("'home/${username}/**': W"),
 	} {
 		Contains(t, warningsOf(t, text), want)
@@ -92,6 +95,7 @@ func TestSoundPoliciesGetNoWarning(t *testing.T) {
 	} {
 		Equal(t, entries, warningsOf(t, oneIssuer+repositories(entries)+"storage: {rootDirectory: r}"), "")
 	}
+	Equal(t, "no team can have the lock's name", warningsOf(t, prefixedTeams+repositories("'hr/**': {}, '${vars.team}/images/**': W")), "")
 }
 
 // issuers returns one entry for each mapping, each of another issuer.
