@@ -9,8 +9,10 @@ import (
 )
 
 // Condition is a compiled expression that is true or false. It is safe for concurrent use.
-type Condition struct {
-	program *program
+type Condition struct{ compiled *compiledCondition }
+
+type compiledCondition struct {
+	*program
 	// formula is built for the first evaluation that reads an unknown.
 	formula func() (*formula, error)
 }
@@ -26,16 +28,17 @@ func CompileCondition(expression string, inputs ...string) (*Condition, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Condition{p, sync.OnceValues(func() (*formula, error) { return compileFormula(env, expression) })}, nil
+	lazily := sync.OnceValues(func() (*formula, error) { return compileFormula(env, expression) })
+	return &Condition{&compiledCondition{p, lazily}}, nil
 }
 
 // Holds evaluates the condition with a value for each input. With an error it is false.
 func (c *Condition) Holds(ctx context.Context, inputs map[string]any) (bool, error) {
-	holds, err := c.program.test(ctx, inputs)
+	holds, err := c.compiled.test(ctx, inputs)
 	if !errors.Is(err, ErrUnknown) {
 		return holds, err
 	}
-	f, err := c.formula()
+	f, err := c.compiled.formula()
 	if err != nil {
 		return false, err
 	}
@@ -48,4 +51,4 @@ func (c *Condition) Holds(ctx context.Context, inputs map[string]any) (bool, err
 }
 
 // String returns the expression.
-func (c *Condition) String() string { return c.program.source }
+func (c *Condition) String() string { return c.compiled.source }
