@@ -71,7 +71,7 @@ func (c precedence) probe(pattern *glob.Pattern) {
 
 // judgeOverlap warns where a longer pattern takes some names of another that it cannot be meant as an exception to.
 func (c precedence) judgeOverlap(winner, loser glob.Form, name string) bool {
-	if c.beaten[loser.Text] || c.alike(winner.Pattern, loser.Pattern) {
+	if loser.Text == "**" || c.beaten[loser.Text] || c.alike(winner.Pattern, loser.Pattern) {
 		return true
 	}
 	if isPart(winner, loser.Pattern) || !c.isLock(loser.Pattern) && isBroader(loser, winner.Pattern, name) {
