@@ -4,6 +4,7 @@ import (
 	"database/sql"
 	"errors"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/claimgate/claimgate/authn/authntest"
@@ -15,6 +16,7 @@ import (
 
 // BenchmarkPages asks a running server for whole pages over a history of a million records. Each should take under 200 ms.
 func BenchmarkPages(b *testing.B) {
+	const entry = "{issuer: '" + historytest.Issuer + "', audiences: [" + historytest.Audience + "], claimMapping: {username: claims.sub}}"
 	for _, engine := range database.Engines {
 		b.Run(engine, func(b *testing.B) {
 			key, address, open := "path", filepath.Join(b.TempDir(), "million.db"), store.SQLite
@@ -26,7 +28,7 @@ func BenchmarkPages(b *testing.B) {
 			historytest.Fill(b, db, 1000)
 			OK(b, errors.Join(empty.Close(), db.Close()))
 
-			s := serve(b, authntest.NewIssuer(b), settings+"store: {"+key+": "+JSON(address)+"}")
+			s := serve(b, authntest.NewIssuer(b), strings.Replace(settings, "oidc: [", "oidc: ["+entry+", ", 1)+"store: {"+key+": "+JSON(address)+"}")
 			in, old := s.withToken(b), historytest.RequestID(5010)
 			for _, page := range []struct{ name, path, want string }{
 				{"overview", "/?period=7d", "900,0"},

@@ -12,7 +12,7 @@ import (
 	"github.com/claimgate/claimgate/internal/console"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/admin"
-	"github.com/claimgate/claimgate/internal/door/forward"
+	"github.com/claimgate/claimgate/internal/door/registry"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/doortest"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
@@ -22,14 +22,13 @@ const (
 	adminToken = "admin-token-secret"
 	settings   = `
 		history: {enabled: true}
-		forwardAuth: {proxy: nginx}
 		admin: {tokenFile: token, audiences: [admin], users: [root], signIn: {entry: sso, clientId: console}}
 		accessControl: {repositories: {"**": {defaultPolicy: [read]}}}
 		http: {auth: {bearer: {oidc: [{name: sso, $TRUST, audiences: [admin, registry], claimMapping: {username: claims.sub}}]}}}
 		`
 )
 
-var doors = []door.Door{&forward.Door{}, &admin.Door{}}
+var doors = []door.Door{&registry.Door{}, &admin.Door{}}
 
 type server struct {
 	*doortest.Server
@@ -126,9 +125,10 @@ func TestPastedTextReachesNothing(t *testing.T) {
 		return false
 	})
 	in := s.withToken(t)
-	s.Do(t, "GET /auth/forward", s.issuer.Token("registry"), "", "X-Original-Method", "GET", "X-Original-Uri", "/v2/app/manifests/v1").Want(t, 200)
+	recorded := s.Do(t, "GET /admin/keys", s.issuer.Token("admin", authntest.Claims{"sub": "root"}), "").Want(t, 200).Header.Get("X-Request-Id")
+	Eventually(t, "the decision is stored", func() bool { return strings.Contains(s.get(t, in, "/decisions").Body, recorded) })
 
-	// An answer that does not depend on whether a file exists has not looked for it.
+	// To read any of these files would be an error, whether it is absent or holds something else.
 	answer := func(file string) string {
 		text := e2e.Trusting(bystander, `
 			admin: {tokenFile: $FILE}
@@ -136,8 +136,11 @@ func TestPastedTextReachesNothing(t *testing.T) {
 			http: {tls: {cert: $FILE, key: $FILE}, auth: {bearer: {cert: $FILE, oidc: [
 			  {$TRUST, audiences: [a], tokenFile: $FILE},
 			  {issuer: "`+s.issuer.URL+`", audiences: [other], jwksFile: $FILE, certificateAuthorityFile: $FILE}]}}}`)
-		page := s.post(t, in, "/try/policy", url.Values{"policy": {strings.ReplaceAll(text, "$FILE", file)}}).Want(t, 200, "Newly refused", "workload")
-		return strings.ReplaceAll(page.Body, file, "")
+		page := s.post(t, in, "/try/policy", url.Values{"policy": {strings.ReplaceAll(text, "$FILE", file)}}).Want(t, 200, recorded)
+		_, report, _ := strings.Cut(page.Body, "<h2>Newly refused")
+		report, _, _ = strings.Cut(report, "</table>")
+		Contains(t, report, "audience")
+		return report
 	}
 	Equal(t, "the report", answer(s.Dir+"/token"), answer(s.Dir+"/absent"))
 	s.post(t, in, "/try", url.Values{"subject": {bystander.Token("registry")}}).Want(t, 200, "Rejected")

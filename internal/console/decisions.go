@@ -12,9 +12,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/admin"
 	"github.com/claimgate/claimgate/internal/inspect"
 	"github.com/claimgate/claimgate/internal/state/history"
 	"github.com/claimgate/claimgate/internal/state/store"
@@ -89,7 +89,7 @@ func (v *visit) filterFields(query url.Values) []field {
 	// Only links set these.
 	for _, name := range []string{"until", "username", "repository"} {
 		if query.Has(name) {
-			fields = append(fields, field{Name: name, Label: sentence(name)})
+			fields = append(fields, field{Name: name, Label: words(name)})
 		}
 	}
 	return filled(query, fields...)
@@ -107,15 +107,30 @@ func newVerdict(report inspect.Report) verdict {
 	if report.Allowed {
 		return v
 	}
-	for i, step := range slices.Backward(report.Steps) {
-		if step.Status == "fail" && (v.Deciding < 0 || hasFix(step, report.Fix) && !hasFix(report.Steps[v.Deciding], report.Fix)) {
-			v.Deciding = i
+	// It is the first failure that the fix is about, or else the last failure.
+	for i, step := range report.Steps {
+		if step.Status != "fail" {
+			continue
+		}
+		if v.Deciding = i; step.Fix != "" && step.Fix == report.Fix {
+			break
 		}
 	}
 	return v
 }
 
-func hasFix(step celmap.Step, fix string) bool { return fix != "" && step.Fix == fix }
+// callerOf says who made a recorded request.
+func callerOf(line audit.Line) string {
+	switch {
+	case line.Username != "" || line.Subject != "":
+		return cmp.Or(line.Username, line.Subject)
+	case line.Rule == admin.TokenRule:
+		return "Admin token"
+	case line.Credential == audit.CredentialUnverified:
+		return "Unverified"
+	}
+	return "Anonymous"
+}
 
 // fact is one line of a list of names and values.
 type fact struct{ Name, Value, Link string }

@@ -82,6 +82,16 @@ func splitList(text string) []string {
 	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
+type fieldGroup struct {
+	Title, Hint string
+	Fields      []field
+}
+
+// Filled reports whether anything was entered in the group.
+func (g fieldGroup) Filled() bool {
+	return slices.ContainsFunc(g.Fields, func(f field) bool { return f.Value() != "" })
+}
+
 // confirmation is a button that asks before it sends a form.
 type confirmation struct {
 	ID, Button, Question, Consequence, Action, FormToken string

@@ -22,7 +22,7 @@ var functions = template.FuncMap{
 	"age":   func(t time.Time) string { return age(time.Since(t)) },
 	"join":  strings.Join,
 
-	"number": number, "counted": counted, "sentence": sentence, "indent": indent, "confirmation": newConfirmation,
+	"number": number, "counted": counted, "sentence": sentence, "indent": indent, "caller": callerOf, "confirmation": newConfirmation,
 }
 
 // link adds to path the query of those names and values, given in turn, whose value is not empty.
@@ -94,6 +94,11 @@ func sentence(message any) string {
 	}
 	return text
 }
+
+var capital = regexp.MustCompile(`[A-Z]`)
+
+// words turns a key such as anonymousLogin into a label.
+func words(key string) string { return sentence(strings.ToLower(capital.ReplaceAllString(key, " $0"))) }
 
 func indent(data json.RawMessage) string {
 	var out bytes.Buffer

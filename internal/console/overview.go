@@ -17,12 +17,14 @@ const recentlyDenied = 5
 type overviewPage struct {
 	Periods []choice
 	// Without a Chart, the history is off or has the Problem.
-	Chart    *chart
-	Problem  string
-	Denied   []audit.Line
-	Issuers  []authn.EntryStatus
-	Doors    []openDoor
-	Warnings []warning
+	Chart   *chart
+	Problem string
+	Denied  []audit.Line
+	Issuers []authn.EntryStatus
+	Doors   []openDoor
+	// Warnings holds the first of WarningCount.
+	Warnings     []warning
+	WarningCount int64
 }
 
 type openDoor struct {
@@ -50,7 +52,9 @@ func (v *visit) overview() {
 			page.Doors = append(page.Doors, openDoor{spec.Name, strings.Fields(spec.Host + " " + strings.Join(spec.Routes, " "))})
 		}
 	}
-	for _, text := range v.warnings() {
+	warnings := v.warnings()
+	page.WarningCount = int64(len(warnings))
+	for _, text := range warnings[:min(len(warnings), rowsPerPage)] {
 		path, rest, found := strings.Cut(text, ": ")
 		if !found {
 			path, rest = "", text

@@ -19,11 +19,6 @@ type policyFormPage struct {
 	Problem string
 }
 
-type fieldGroup struct {
-	Title, Hint string
-	Fields      []field
-}
-
 // trustActions returns the actions of the ecosystems, each once.
 func trustActions(ecosystems []string) []string {
 	var all []string
@@ -45,7 +40,10 @@ func (c *console) policyForm(values url.Values) policyFormPage {
 			field{Name: "username", Label: "Username", Hint: "What a NuGet workflow logs in with. npm has none."},
 			field{Name: "packages", Label: "Packages", Hint: "Separated by commas; * is a wildcard."},
 			field{Name: "name", Label: "Name", Hint: "An optional label for this policy."},
-			field{Name: "actions", Label: "Actions", Options: options("", trustActions(trust.Ecosystems)...), Checks: true, Whole: true},
+			field{
+				Name: "actions", Label: "Actions", Options: options("", trustActions(trust.Ecosystems)...), Checks: true, Whole: true,
+				Hint: "With none ticked, push. unlist is NuGet's; deprecate and unpublish are npm's.",
+			},
 		)},
 		{"From which repository", "The ids keep out a later owner of the same names.", filled(values,
 			field{Name: "provider", Label: "Provider", Options: []option{{"github", "GitHub"}, {"gitlab", "GitLab"}}},

@@ -23,55 +23,69 @@ const paramPrefix = "param."
 
 type tryPage struct {
 	Subject field
-	// More holds what few questions need. It is shown open if any of it is filled in.
-	Request, More []field
-	MoreOpen      bool
-	Problem       string
-	Result        *verdict
+	Request []field
+	// More holds what few questions need, in groups that are folded away. The last starts with the time.
+	More    []fieldGroup
+	Problem string
+	Result  *verdict
 }
 
-// params returns the parameters of the doors that are on.
-func (c *console) params() []door.Param {
-	return slices.DeleteFunc(c.api.Config.Params(), func(p door.Param) bool {
-		return !c.api.Config.Any(func(s door.Spec) bool {
-			return slices.ContainsFunc(s.Params, func(own door.Param) bool { return own.Key == p.Key })
-		})
-	})
+// doorsThatKnow returns the doors that are on and have the parameter.
+func (c *console) doorsThatKnow(p door.Param) []string {
+	var names []string
+	for _, spec := range c.api.Config.Specs {
+		if spec.On && slices.ContainsFunc(spec.Params, func(own door.Param) bool { return own.Key == p.Key }) {
+			names = append(names, spec.Name)
+		}
+	}
+	return names
+}
+
+// paramGroups returns a field for each parameter, grouped by the doors that know it.
+func (c *console) paramGroups(values url.Values) []fieldGroup {
+	var groups []fieldGroup
+	for _, p := range c.api.Config.Params() {
+		doors := c.doorsThatKnow(p)
+		if len(doors) == 0 {
+			continue
+		}
+		f := field{Name: paramPrefix + p.Key, Label: words(p.Key), Hint: p.Usage}
+		if len(p.Choices) > 0 && !p.List {
+			f.Options = options("Not set", p.Choices...)
+		}
+		title := "More for " + strings.Join(doors, ", ")
+		i := slices.IndexFunc(groups, func(g fieldGroup) bool { return g.Title == title })
+		if i < 0 {
+			i, groups = len(groups), append(groups, fieldGroup{Title: title})
+		}
+		groups[i].Fields = append(groups[i].Fields, filled(values, f)...)
+	}
+	return groups
 }
 
 func (c *console) tryForm(values url.Values) tryPage {
 	publishing := slices.DeleteFunc(c.doorsOn(), func(name string) bool { return !slices.Contains(trust.Ecosystems, name) })
 	actions := append([]string{"read", "create", "update", "delete"}, trustActions(publishing)...)
-	request := []field{
-		{Name: "door", Label: "Door", Options: options("By the request", c.doorsOn()...)},
-		{Name: "action", Label: "Action", Options: options("None", actions...)},
-		{Name: "repository", Label: "Repository", Placeholder: "team-a/app"},
-		{Name: "reference", Label: "Tag or digest"},
-	}
-	for _, p := range c.params() {
-		f := field{Name: paramPrefix + p.Key, Label: sentence(p.Key), Hint: p.Usage}
-		if len(p.Choices) > 0 && !p.List {
-			f.Options = options("None", p.Choices...)
-		}
-		request = append(request, f)
-	}
-	page := tryPage{
+	return tryPage{
 		Subject: filled(values, field{
 			Name: "subject", Label: "Claims or token", Rows: 11, Whole: true, Placeholder: `{"iss": "…", "aud": "…", "sub": "…"}`,
 			Hint: "Claims as JSON, or a signed token. Leave it empty for an anonymous caller.",
 		})[0],
-		Request: filled(values, request...),
-		More: filled(values,
+		Request: filled(values,
+			field{Name: "door", Label: "Door", Options: options("By the request", c.doorsOn()...)},
+			field{Name: "action", Label: "Action", Options: options("None", actions...)},
+			field{Name: "repository", Label: "Repository", Placeholder: "team-a/app"},
+			field{Name: "reference", Label: "Tag or digest"},
+		),
+		More: append(c.paramGroups(values), fieldGroup{Title: "Time and client", Fields: filled(values,
 			field{Name: "at", Label: "Time", Placeholder: "Now", Hint: "In RFC 3339"},
 			field{Name: "entry", Label: "Issuer entry", Options: options("Any", c.api.Entries()...), Hint: "For bare claims"},
 			field{Name: "method", Label: "Method", Placeholder: "By the action"},
 			field{Name: "clientIp", Label: "Client address"},
 			field{Name: "userAgent", Label: "User agent"},
 			field{Name: "tlsVersion", Label: "TLS version", Options: options("No TLS", "1.2", "1.3")},
-		),
+		)}),
 	}
-	page.MoreOpen = slices.ContainsFunc(page.More, func(f field) bool { return f.Value() != "" })
-	return page
 }
 
 func (v *visit) tryPage() {
@@ -117,7 +131,7 @@ func (v *visit) try() {
 		return
 	}
 	if at := strings.TrimSpace(values.Get("at")); at != "" && q.At.UnmarshalText([]byte(at)) != nil {
-		page.More[0].blame("want a time such as " + iso(time.Now()))
+		page.More[len(page.More)-1].Fields[0].blame("want a time such as " + iso(time.Now()))
 		refuse()
 		return
 	}
@@ -140,7 +154,7 @@ func (c *console) question(values url.Values) inspect.Question {
 		Door: get("door"), Action: accesscontrol.Action(get("action")), Repository: get("repository"), Reference: get("reference"),
 		Method: get("method"), ClientIP: get("clientIp"), UserAgent: get("userAgent"), TLSVersion: get("tlsVersion"),
 	}}
-	for _, p := range c.params() {
+	for _, p := range c.api.Config.Params() {
 		items := []string{get(paramPrefix + p.Key)}
 		if p.List {
 			items = splitList(items[0])

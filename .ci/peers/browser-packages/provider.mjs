@@ -1,9 +1,9 @@
-// An OpenID provider for the console's tests: oidc-provider HOST:PORT CLIENTS_JSON ACCOUNTS_JSON
+// An OpenID provider for the console's tests: oidc-provider http://localhost:PORT CLIENTS_JSON ACCOUNTS_JSON
 // Its login page takes any password. ACCOUNTS_JSON maps a login to its claims.
 import Provider from "oidc-provider";
 
 const [address, clients, accounts] = process.argv.slice(2);
-const issuer = new URL(`http://${address}`);
+const issuer = new URL(address);
 const claimsOf = JSON.parse(accounts);
 
 const provider = new Provider(issuer.origin, {
@@ -14,4 +14,4 @@ const provider = new Provider(issuer.origin, {
   conformIdTokenClaims: false,
   findAccount: (_, sub) => ({ accountId: sub, claims: () => ({ ...claimsOf[sub], sub }) }),
 });
-provider.listen(Number(issuer.port), issuer.hostname);
+provider.listen(Number(issuer.port), "127.0.0.1");

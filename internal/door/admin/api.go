@@ -75,6 +75,9 @@ func (u User) Name() string {
 	return u.identity.Username()
 }
 
+// TokenRule is the rule in the records of what the admin token did.
+const TokenRule = "admin.tokenFile"
+
 var errNotTheToken = door.Rejection("not the admin token")
 
 // authenticate reads the Authorization header.
@@ -99,7 +102,7 @@ func question(action accesscontrol.Action) audit.Question {
 // judge writes into rec whether user may do action.
 func (a *API) judge(r *http.Request, rec *audit.Record, user User, action accesscontrol.Action) door.Verdict {
 	if user.holdsToken {
-		rec.Outcome, rec.Rule = audit.Allowed, "admin.tokenFile"
+		rec.Outcome, rec.Rule = audit.Allowed, TokenRule
 		return door.Verdict{Decision: accesscontrol.Decision{Allowed: true}}
 	}
 	verdict := a.Judge(r, rec, question(action), door.Known(user.identity))
