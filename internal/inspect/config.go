@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
@@ -52,7 +53,7 @@ func (s sections) file() ([]byte, error) {
 }
 
 // operational names the sections that take no part in a verdict, and in which replicas may differ.
-var operational = []string{"$schema", "log", "store", "history", "http.address", "http.port", "http.tls", "http.shutdownDelay"}
+var operational = []string{"$schema", "log", "store", "storage", "history", "http.address", "http.port", "http.tls", "http.shutdownDelay"}
 
 // Recording returns the settings for the records of this configuration's decisions. history counts only if it is enabled.
 func (e *Explainer) Recording(history audit.Keeper) audit.Settings {
@@ -67,7 +68,7 @@ func (e *Explainer) Recording(history audit.Keeper) audit.Settings {
 	return settings
 }
 
-// Fingerprint identifies the configuration in records. It does not depend on the files' form or comments.
+// Fingerprint identifies the configuration in records. It does not depend on the files' form, comments or place.
 func (e *Explainer) Fingerprint() string { return e.fingerprint() }
 
 func (e *Explainer) computeFingerprint() string {
@@ -76,6 +77,12 @@ func (e *Explainer) computeFingerprint() string {
 		all.remove(key)
 	}
 	text, _ := all.file()
+	var names []string
+	for _, path := range e.env.Config.Files {
+		whole, _ := json.Marshal(path)
+		names = append(names, string(whole), filepath.Base(path))
+	}
+	text = []byte(strings.NewReplacer(names...).Replace(string(text)))
 	sum := sha256.Sum256(text)
 	return hex.EncodeToString(sum[:8])
 }
