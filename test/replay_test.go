@@ -240,7 +240,6 @@ func TestUnchangedConfigurationReplaysWithoutChange(t *testing.T) {
 				OK(t, err)
 				v, obstacle := explainer.Rejudge(t.Context(), line)
 				if obstacle != "" {
-					t.Log(line.Door, line.Action, line.Outcome, line.Credential, obstacle)
 					continue
 				}
 				replayed[fmt.Sprint(line.Door, v.Allowed)]++

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/claimgate/claimgate/authn"
@@ -67,6 +68,20 @@ func (e *Explainer) Rejudge(ctx context.Context, l audit.Line) (door.Verdict, Ob
 		return v, undecided
 	}
 	return v, ""
+}
+
+// Target returns the repository of l, or else what its door's own parameters ask for. l must have no obstacle.
+func (e *Explainer) Target(l audit.Line) string {
+	if l.Repository != "" {
+		return l.Repository
+	}
+	var parts []string
+	for _, param := range e.doors[l.Door].Params {
+		if value := strings.Join(l.Asked.Params[param.Key], ","); value != "" {
+			parts = append(parts, param.Key+"="+value)
+		}
+	}
+	return strings.Join(parts, " ")
 }
 
 // rejudge also returns the number of steps that authentication took. l must have no obstacle.

@@ -52,6 +52,10 @@ func (e *Explainer) Why(ctx context.Context, l audit.Line) Why {
 		e.explainUnverified(ctx, &why)
 		return why
 	}
+	if l.Asked == nil && l.Credential == audit.CredentialToken && l.Username == "" {
+		e.explainTurnedAway(ctx, &why)
+		return why
+	}
 	judged := l
 	if l.Asked != nil && l.Asked.Overruled { // the steps up to the last word are worth seeing
 		asked := *l.Asked
@@ -84,20 +88,42 @@ func (e *Explainer) Why(ctx context.Context, l audit.Line) Why {
 func (e *Explainer) reportOn(ctx context.Context, l audit.Line) Report {
 	var trace celmap.Trace
 	v, authenticated := e.rejudge(ctx, l, l.Asked.Time, &trace)
-	// What bare claims cannot show was checked when the request was made.
-	for i, step := range trace.Steps {
+	steps := asAtTheTime(trace.Steps, l)
+	if v.Err != nil {
+		return refusal(v, steps)
+	}
+	return e.report(v, steps, authenticated)
+}
+
+// asAtTheTime rewords the steps that bare claims must leave out, but that the request went through.
+func asAtTheTime(steps []celmap.Step, l audit.Line) []celmap.Step {
+	for i, step := range steps {
 		switch {
 		case step.Status != "note":
 		case step.Stage == "signature":
-			trace.Steps[i] = celmap.Step{Stage: step.Stage, Status: "pass", Detail: fmt.Sprintf("verified at the time, by the keys of entry %q", l.Entry)}
-		case step.Stage == "revocation" && !l.Asked.Overruled:
-			trace.Steps[i].Detail = "checked at the time, if the entry asked for that"
+			steps[i] = celmap.Step{Stage: step.Stage, Status: "pass", Detail: fmt.Sprintf("verified at the time, by the keys of entry %q", l.Entry)}
+		case step.Stage == "revocation":
+			steps[i].Detail = "not checked again: the record has the answer of the time"
 		}
 	}
-	if v.Err != nil {
-		return refusal(v, trace.Steps)
+	return steps
+}
+
+// explainTurnedAway is for a genuine token that was refused before its request was read.
+func (e *Explainer) explainTurnedAway(ctx context.Context, why *Why) {
+	l := why.Record
+	if d, known := e.doors[l.Door]; known {
+		var trace celmap.Trace
+		_, err := d.recordedCaller(ctx, l, l.Time, &trace)
+		why.adopt(asAtTheTime(trace.Steps, l), err)
 	}
-	return e.report(v, trace.Steps, authenticated)
+}
+
+// adopt takes the steps of an authentication, if it failed as the recorded one did.
+func (why *Why) adopt(steps []celmap.Step, err error) {
+	if err != nil && strings.HasPrefix(why.Record.Error, authn.AsError(err).Summary) {
+		why.Steps, why.Message, why.Fix = steps, authn.AsError(err).Summary, cmp.Or(lastFix(steps), why.Fix)
+	}
 }
 
 // stages and fixes are for a record of which only the end is known.
@@ -143,10 +169,7 @@ func (e *Explainer) explainUnverified(ctx context.Context, why *Why) {
 	_, err := d.tokens.InsecureAssume(ctx, authn.Assumption{Claims: l.UnverifiedClaims(), At: l.Time, Trace: &trace})
 	signature := slices.IndexFunc(trace.Steps, func(step celmap.Step) bool { return step.Stage == "signature" })
 	if signature < 0 {
-		// A summary is cut short, so it counts only if it fails as the token did.
-		if err != nil && strings.HasPrefix(l.Error, authn.AsError(err).Summary) {
-			why.Steps, why.Message, why.Fix = trace.Steps, authn.AsError(err).Summary, cmp.Or(lastFix(trace.Steps), why.Fix)
-		}
+		why.adopt(trace.Steps, err)
 		return
 	}
 	why.Fix = "compare the token's key id and algorithm with its issuer's keys; it may be changed, or from another cluster with the same issuer URL"

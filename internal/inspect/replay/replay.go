@@ -92,9 +92,9 @@ func Run(ctx context.Context, e *inspect.Explainer, records iter.Seq2[audit.Line
 		case v.Allowed == (line.Outcome == audit.Allowed):
 			report.Unchanged += line.Count
 		case v.Allowed:
-			report.Omitted += allowed.add(line, v)
+			report.Omitted += allowed.add(line, e.Target(line), v)
 		default:
-			report.Omitted += refused.add(line, v)
+			report.Omitted += refused.add(line, e.Target(line), v)
 		}
 		if v.Allowed {
 			markUsed(used, v.Rule)
@@ -139,9 +139,9 @@ func markUsed(used map[string]bool, rule string) {
 type groups map[Change]*Change
 
 // add returns the number of decisions for which there was no room.
-func (g groups) add(line audit.Line, v door.Verdict) (omitted int64) {
+func (g groups) add(line audit.Line, target string, v door.Verdict) (omitted int64) {
 	identity := cmp.Or(line.Username, v.Identity.Username(), line.Subject, "(anonymous)")
-	key := Change{Door: line.Door, Identity: short(identity), Action: short(line.Action), Repository: short(line.Repository), Rule: short(v.Rule)}
+	key := Change{Door: line.Door, Identity: short(identity), Action: short(line.Action), Repository: short(target), Rule: short(v.Rule)}
 	if g[key] == nil {
 		if len(g) == maxGroups {
 			return line.Count

@@ -1,0 +1,95 @@
+package replay_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"strings"
+	"testing"
+
+	"golang.org/x/text/encoding/unicode"
+
+	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/doors"
+	"github.com/claimgate/claimgate/internal/inspect"
+	"github.com/claimgate/claimgate/internal/inspect/replay"
+	. "github.com/claimgate/claimgate/internal/testkit"
+)
+
+const running = `
+http: {auth: {bearer: {oidc: [{name: e, issuer: "https://issuer.test", jwksFile: absent, audiences: [a], claimMapping: {username: claims.sub}}]}}}
+accessControl:
+  repositories:
+    app: {defaultPolicy: [read]}
+    a*/x: {defaultPolicy: [read]}
+    "*a/x": {policies: [{users: [alice], actions: [read]}]}
+    idle: {defaultPolicy: [read]}
+`
+
+// record is an allowed read by a token that expired long ago.
+func record(repository, more string) string {
+	return fmt.Sprintf(`{"time":"2020-01-01T10:00:00Z","request_id":"1","door":"registry","outcome":"allowed","username":"alice","action":"read","repository":%q,`+
+		`"config":"c","credential":"token","entry":"e","claims":{"iss":"https://issuer.test","aud":"a","sub":"alice","exp":1577876400},`+
+		`"request":{"time":"2020-01-01T10:00:00Z","action":"read","repository":%[1]q}%s}`+"\n", repository, more)
+}
+
+func read(text string) iter.Seq2[audit.Line, error] { return replay.Read("f", strings.NewReader(text)) }
+
+func explainer(t *testing.T) *inspect.Explainer {
+	e := Must(inspect.New(true, doors.Files(Write(t, t.TempDir(), "config.yaml", running))))
+	t.Cleanup(e.Close)
+	return e
+}
+
+func TestPastedSectionsReplaceTheRunningOnes(t *testing.T) {
+	t.Setenv("CLAIMGATE_LOG_LEVEL", "info")
+	e := explainer(t)
+	t.Setenv("CLAIMGATE_LOG_LEVEL", "no level") // which a pasted configuration must not see
+	records := record("app", `,"count":5,"last":"2020-01-01T10:45:00Z"`)
+	const early = "accessControl: {repositories: {app: {policies: [{users: [alice], actions: [read], conditions: [{expression: 'req.time.getMinutes() < 30'}]}]}}}"
+	for pasted, refused := range map[string]bool{
+		running: false, "apiKeys: {enabled: true}": false, "http: {port: 1}": false, strings.Replace(early, "30", "50", 1): false, early: true,
+		"accessControl: {repositories: {idle: {}}}": true, `{"HTTP": {"accesscontrol": {}}}`: true,
+	} {
+		report := Must(replay.Pasted(t.Context(), e, []byte(pasted), read(records)))
+		Equal(t, pasted, []any{report.Changed(), report.Decisions, len(report.Skipped)}, []any{refused, int64(5), 0})
+	}
+	_, err := replay.Pasted(t.Context(), e, []byte("accessControl: {repositories: {app: {defaultPolicy: [raed]}}}"), read(records))
+	ErrorWith(t, err, "raed")
+	Equal(t, "its kind", errors.Is(err, replay.ErrConfig), true)
+}
+
+func TestRulesOfTiedPatternsAreAllUsed(t *testing.T) {
+	report := Must(replay.Run(t.Context(), explainer(t), read(record("app", "")+record("aa/x", ""))))
+	Equal(t, "unchanged", report.Unchanged, 2)
+	Equal(t, "unused", report.Unused, []string{`repositories["idle"].defaultPolicy`})
+}
+
+func TestDeadlineGivesAPartialReport(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), 0)
+	defer cancel()
+	report := Must(replay.Run(ctx, explainer(t), read(record("app", ""))))
+	Equal(t, "partial and unchanged", []bool{report.Partial, report.Changed()}, []bool{true, false})
+}
+
+func TestFilesOfRecords(t *testing.T) {
+	e, good := explainer(t), record("app", "")
+	utf16 := Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(good))
+	for _, text := range []string{"\ufeff" + good, strings.TrimSpace(good), "\r\n" + strings.TrimSpace(good) + "\r\n", utf16, `{"level":"info"}` + "\n" + good} {
+		Equal(t, "records", Must(replay.Run(t.Context(), e, read(text))).Unchanged, 1)
+	}
+	for bad, want := range map[string]string{
+		good[:50]: "not JSON", "[]": "not a JSON object", "{}": "not a record", "null": "not a record", "\x1f\x8b\x08": "gunzip",
+		strings.Repeat(" ", audit.MaxLineBytes) + good:               "1 MiB",
+		record("app", `,"count":"3"`):                                "count: a JSON string",
+		record("app", `,"count":-3`):                                 "count: out of range",
+		record("app", `,"last":"noon"`):                              "RFC 3339",
+		strings.Replace(good, "allowed", "granted", 1):               `"granted"`,
+		strings.Replace(good, `"claims"`, `"other"`, 1):              "claims: ",
+		strings.Replace(good, `"aud":"a"`, `"aud":"a","aud":"b"`, 1): "appears twice",
+	} {
+		_, err := replay.Run(t.Context(), e, read(good+bad))
+		ErrorWith(t, err, "f: line 2: ", want)
+	}
+}
