@@ -65,6 +65,9 @@ func (h *handler) serve(w http.ResponseWriter, r *http.Request) *door.Problem {
 	// Authentication comes first, so that a stranger cannot probe for silos.
 	id, err := h.Authenticate(r.Context(), token)
 	if err != nil {
+		if req.Validate(h.cfg) == nil {
+			rec.Asked = new(req.question()) // another configuration may accept the token
+		}
 		problem := h.Refused(w, r, rec, err)
 		if problem.Status == http.StatusUnauthorized {
 			w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
