@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/agnivade/levenshtein"
@@ -106,16 +107,22 @@ type Field struct {
 	reflect.StructField
 }
 
-// Fields lists the keys of the struct type t, those of embedded structs included.
+// Fields lists the keys of the struct type t, those of embedded structs included. The result is shared: do not change it.
 func Fields(t reflect.Type) []Field {
+	if known, ok := fieldsByType.Load(t); ok {
+		return known.([]Field)
+	}
 	var fields []Field
 	for _, f := range reflect.VisibleFields(t) {
 		if key, _, _ := strings.Cut(f.Tag.Get("json"), ","); key != "" && key != "-" {
 			fields = append(fields, Field{key, f})
 		}
 	}
+	fieldsByType.Store(t, fields)
 	return fields
 }
+
+var fieldsByType sync.Map
 
 func join(path, key string) string { return strings.TrimPrefix(path+"."+key, ".") }
 
