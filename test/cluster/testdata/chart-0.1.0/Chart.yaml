@@ -1,0 +1,6 @@
+apiVersion: v2
+name: claimgate
+description: Workload identity for registries, caches and package feeds
+type: application
+version: 0.1.0
+appVersion: devel
