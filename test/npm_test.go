@@ -64,7 +64,7 @@ apiKeys: {enabled: true, audiences: ["npm:localhost"]}
 store:
 `))
 	_, port, _ := strings.Cut(address, ":")
-	w.Server = e2e.Serve(t, dir, config, "CLAIMGATE_HTTP_PORT="+port)
+	w.Server = e2e.Serve(t, dir, config, "CLAIMGATE_HTTP_PORT="+port, "CLAIMGATE_LOG_AUDITCLAIMS=true")
 	return w
 }
 
@@ -80,7 +80,7 @@ func (w npmWorld) job(t *testing.T, env ...string) npmJob {
 	home := t.TempDir()
 	base := []string{
 		"CI=true", "GITLAB_CI=", "NPM_ID_TOKEN=", "HOME=" + home, "NO_PROXY=localhost,127.0.0.1", "no_proxy=localhost,127.0.0.1", "NPM_CONFIG_USERCONFIG=" + filepath.Join(home, ".npmrc"),
-		"YARN_NPM_REGISTRY_SERVER=" + strings.TrimSuffix(w.registry, "/"), "YARN_UNSAFE_HTTP_WHITELIST=localhost", "YARN_ENABLE_TELEMETRY=0",
+		"YARN_NPM_REGISTRY_SERVER=" + strings.TrimSuffix(w.registry, "/"), "YARN_UNSAFE_HTTP_WHITELIST=localhost,127.0.0.1", "YARN_ENABLE_TELEMETRY=0",
 		"YARN_ENABLE_IMMUTABLE_INSTALLS=0", "YARN_ENABLE_HARDENED_MODE=0", "YARN_NPM_PUBLISH_PROVENANCE=0", "YARN_NPM_MINIMAL_AGE_GATE=0",
 	}
 	for _, name := range []string{"XDG_CONFIG_HOME", "XDG_CACHE_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME", "NPM_CONFIG_CACHE", "npm_config_cache"} {
@@ -160,7 +160,7 @@ func TestNPMClients(t *testing.T) {
 		w.stored(t, "mono-a").Want(t, 200)
 		w.stored(t, "mono-b").Want(t, 200, `"2.0.0"`)
 
-		j.run("claimgate login npm "+w.registry+" --token-env NPM_ID_TOKEN --package mono-a").Want(t, 0, "logged in")
+		j.run("claimgate login npm "+w.registry+" --package mono-a").Want(t, 0, "logged in")
 		j.run("npm dist-tag add mono-a@1.0.0 stable").Want(t, 0)
 		Contains(t, w.stored(t, "mono-a").Field("dist-tags"), "stable")
 		j.run("npm dist-tag add mono-b@2.0.0 stable").Want(t, 1, "for the package mono-a alone")
@@ -207,5 +207,11 @@ func TestNPMClients(t *testing.T) {
 
 		outsider := w.job(t, "CLAIMGATE_ID_TOKEN="+job(w.issuer, npmAudience, mainRef, claims{"repository_owner_id": "7"}))
 		Lacks(t, outsider.run("claimgate login npm "+w.registry).Want(t, 1, "401").Stderr, "logged in")
+	})
+
+	t.Run("replay", func(t *testing.T) {
+		w.Stop()
+		replayWith(t, w.Server, "", "").Want(t, 0)
+		replayWith(t, w.Server, `"@acme/widget-*"`, "other").Want(t, 1, "@acme/widget-")
 	})
 }

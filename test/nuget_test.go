@@ -31,7 +31,7 @@ func newGallery(t *testing.T, store string) gallery {
 	g.config = e2e.Example(t, "nuget/config.yaml", g.issuer, "/etc/claimgate/secrets", dir, "https://feed.internal.example.com", g.feed.URL,
 		"store:\n  path: /var/lib/claimgate/claimgate.db\n", store, "  externalUrl: https://nuget.example.com\n", "", "nuget:\n", "nuget:\n  keyInterval: 0s\n",
 		"provider: github\n", "provider: github\n    issuer: "+g.issuer.URL+"\n")
-	g.Server = e2e.Serve(t, dir, g.config)
+	g.Server = e2e.Serve(t, dir, g.config, "CLAIMGATE_LOG_AUDITCLAIMS=true")
 	return g
 }
 
@@ -47,6 +47,13 @@ func nugetLogin(t *testing.T, s *e2e.Server, token, username string) e2e.Respons
 func pushPackage(t *testing.T, s *e2e.Server, key, id string) e2e.Response {
 	t.Helper()
 	return s.Do(t, "PUT /api/v2/package", "", fake.Zip("x.nuspec", fake.Nuspec(id)), "X-NuGet-ApiKey", key)
+}
+
+// replayWith replays a stopped server's decisions against its configuration with one change.
+func replayWith(t *testing.T, s *e2e.Server, old, replacement string) e2e.Result {
+	t.Helper()
+	config := strings.Replace(Read(t, filepath.Join(s.Dir, "config.yaml")), old, replacement, 1)
+	return e2e.Claimgate(t, nil, "replay", Write(t, s.Dir, "changed.yaml", config), "--decisions", filepath.Join(s.Dir, "audit.log"))
 }
 
 func TestStoredTrustPolicyAcrossReplicas(t *testing.T) {
@@ -82,6 +89,11 @@ func TestStoredTrustPolicyAcrossReplicas(t *testing.T) {
 			"--repository", "widget", "--repository-id", "2002", "--package", "*").Want(t, 0, `"push"`)
 		pushOnly := nugetLogin(t, g.Server, g.job(), "acme-tools").Want(t, 200).Field("apiKey")
 		g.Do(t, "DELETE /api/v2/package/Acme.Core/1.0.0", "", "", "X-NuGet-ApiKey", pushOnly).Want(t, 403, "unlist")
+
+		// Offline there is no store, and the records stand in for it.
+		g.Stop()
+		replayWith(t, g.Server, "", "").Want(t, 0)
+		Lacks(t, replayWith(t, g.Server, "branch: main", "branch: other").Want(t, 1, "widget-release").Stdout, policyID)
 	})
 }
 

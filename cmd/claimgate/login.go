@@ -189,6 +189,7 @@ func npmLogin() *cobra.Command {
 				return errors.New("--scope and --lifetime describe an API key, which needs --server: the npm host has no /oauth/token")
 			}
 			login.audience, login.noExchange = cmp.Or(login.audience, "npm:"+registry.Hostname()), login.noExchange || login.server == ""
+			login.source = login.source.Or("NPM_ID_TOKEN")
 			home, _ := os.UserHomeDir() // without one, the path starts at the working directory
 			path = cmp.Or(path, os.Getenv("NPM_CONFIG_USERCONFIG"), os.Getenv("npm_config_userconfig"), filepath.Join(home, ".npmrc"))
 			npm := tool{

@@ -24,12 +24,21 @@ const (
 // Source says where the workload's token is. If both fields are empty it is looked for.
 type Source struct{ File, Variable string }
 
+func namedSource() Source {
+	return Source{File: os.Getenv("CLAIMGATE_TOKEN_FILE"), Variable: os.Getenv("CLAIMGATE_TOKEN_ENV")}
+}
+
+// Or returns s, or if nobody has named a source and a tool's own variable is set, that one.
+func (s Source) Or(variable string) Source {
+	if os.Getenv(variable) == "" {
+		return s
+	}
+	return cmp.Or(s, namedSource(), Source{Variable: variable})
+}
+
 // Token returns the workload's token for audience. Nothing is kept between calls.
 func (c *Client) Token(ctx context.Context, source Source, audience string) (string, error) {
-	if source == (Source{}) {
-		source = Source{File: os.Getenv("CLAIMGATE_TOKEN_FILE"), Variable: os.Getenv("CLAIMGATE_TOKEN_ENV")}
-	}
-	if source == (Source{}) {
+	if source = cmp.Or(source, namedSource()); source == (Source{}) {
 		switch _, err := os.Stat(defaultFile); {
 		case os.Getenv("ACTIONS_ID_TOKEN_REQUEST_URL") != "":
 			return c.actionsToken(ctx, audience)

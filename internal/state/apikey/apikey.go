@@ -23,10 +23,7 @@ const Prefix = "cgk_"
 
 // KindIdentity is the kind of a key that stands for its token. The key of a
 // trust policy has its ecosystem as its kind. No kind opens another's doors.
-const (
-	KindIdentity = "identity"
-	KindNuGet    = trust.NuGet
-)
+const KindIdentity = "identity"
 
 const (
 	keyBytes = 32

@@ -174,7 +174,7 @@ func (s *Store) Exchanges(ctx context.Context, after string, limit int) ([]Excha
 
 // Sweep deletes the rows that expired before now, in batches that hold up no other writer for long.
 func (s *Store) Sweep(ctx context.Context, now time.Time) error {
-	for _, table := range []string{"api_keys", "used_tokens", "throttles", "exchanges"} {
+	for _, table := range []string{"api_keys", "used_tokens", "throttles", "exchanges", "sessions"} {
 		statement := fmt.Sprintf(`DELETE FROM %[1]s WHERE expires_at < $1 AND id IN (SELECT id FROM %[1]s WHERE expires_at < $1 LIMIT 2000)`, table)
 		var err error
 		for err == nil {

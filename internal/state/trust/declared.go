@@ -10,6 +10,8 @@ import (
 const (
 	maxDeclared = 10_000
 	maxWarnings = 20
+	// maxRivals keeps the search for hidden policies linear.
+	maxRivals = 100
 
 	declaredPrefix = "declared:"
 )
@@ -46,7 +48,9 @@ func Declare(policies []Policy, issuers []string) (*Declared, error) {
 	var errs []error
 	for i, p := range policies {
 		p.Packages, p.Actions, p.AllowEvents = slices.Clone(p.Packages), slices.Clone(p.Actions), slices.Clone(p.AllowEvents)
-		found := problems{p.Normalize(issuers)}
+		var found problems
+		found.need(p.Actions == nil || len(p.Actions) > 0, "actions", "an empty list would mean push; list some, or remove the policy")
+		found = append(found, p.Normalize(issuers))
 		found.need(p.Name != "", "name", "required; the audit log and the policy's keys know it by its name")
 		found.need(p.ID == "", "id", "only a stored policy has one; leave it out")
 		found.need(p.Created.IsZero(), "created", "only a stored policy has it; leave it out")
@@ -138,7 +142,9 @@ func (d *Declared) Warnings(served func(ecosystem string) bool) []string {
 		}
 		p := &d.policies[i]
 		rivals := earlier[p.holder()]
-		earlier[p.holder()] = append(rivals, p)
+		if len(rivals) < maxRivals {
+			earlier[p.holder()] = append(rivals, p)
+		}
 		if !served(p.Ecosystem) {
 			warnings = append(warnings, fmt.Sprintf("%s: there is no %s section, so the policy is never used", p.Rule(), p.Ecosystem))
 		} else if at := slices.IndexFunc(rivals, p.hiddenBy); at >= 0 {

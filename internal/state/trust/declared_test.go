@@ -27,8 +27,8 @@ func declare(edits ...change) (*trust.Declared, error) {
 }
 
 func TestDeclarationErrorsSayWhere(t *testing.T) {
-	_, err := declare(nil, func(p *trust.Policy) { p.Name = "a" }, func(p *trust.Policy) { p.Name, p.ID, p.OwnerID = "", "01", "" })
-	ErrorWith(t, err, `trustPolicies[1].name: "a" is the name of trustPolicies[0]`, "trustPolicies[2].name: required", "trustPolicies[2].id", "trustPolicies[2].ownerId")
+	_, err := declare(nil, func(p *trust.Policy) { p.Name = "a" }, func(p *trust.Policy) { p.Name, p.ID, p.OwnerID, p.Actions = "", "01", "", []string{} })
+	ErrorWith(t, err, `trustPolicies[1].name: "a" is the name of trustPolicies[0]`, "trustPolicies[2].name: required", "trustPolicies[2].id", "trustPolicies[2].ownerId", "trustPolicies[2].actions")
 }
 
 func TestKeysEndWithAnyNarrowing(t *testing.T) {

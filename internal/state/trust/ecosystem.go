@@ -119,6 +119,3 @@ func (p *Policy) Lists(name string) bool {
 	kind, known := ecosystems[p.Ecosystem]
 	return known && slices.ContainsFunc(p.Packages, func(pattern string) bool { return kind.matches(pattern, name) })
 }
-
-// Permits reports whether p's keys may do action to the package.
-func (p *Policy) Permits(action, name string) bool { return p.Allows(action) && p.Lists(name) }

@@ -119,6 +119,9 @@ func (p *Policy) matchRef(c claims, branchPrefix, tagPrefix string) error {
 
 // wildcard matches the whole text; * stands for any run of characters.
 func wildcard(pattern, text string) bool {
+	if start, _, starred := strings.Cut(pattern, "*"); !starred || !strings.HasPrefix(text, start) {
+		return pattern == text
+	}
 	matched, err := regexp.MatchString(`(?s)\A`+strings.ReplaceAll(regexp.QuoteMeta(pattern), `\*`, ".*")+`\z`, text)
 	return err == nil && matched
 }

@@ -143,9 +143,9 @@ func TestPolicyThatCouldNeverMatchIsRefused(t *testing.T) {
 func TestPackages(t *testing.T) {
 	p := Must(policy("github", nil))
 	for id, want := range map[string]bool{"acme.core.x": true, "KIT": true, "Acme": false, "AcmeX": false, "X.Acme.Core": false, "\u212ait": false} {
-		Equal(t, id, p.Permits(trust.Push, id), want)
+		Equal(t, id, p.Lists(id), want)
 	}
-	Equal(t, "unlist by default", p.Permits(trust.Unlist, "Kit"), false)
+	Equal(t, "unlist by default", p.Allows(trust.Unlist), false)
 }
 
 func npm(packages ...string) change {
@@ -158,10 +158,10 @@ func TestNPMPackages(t *testing.T) {
 		"@acme/a.b": true, "tool-kit": true, "JSONStream": true,
 		"@acme/Widget": false, "@acme-x/a": false, "@other/tool-kit": false, "jsonstream": false, "acme": false,
 	} {
-		Equal(t, name, p.Permits(trust.Push, name), want)
+		Equal(t, name, p.Lists(name), want)
 	}
 	p = Must(policy("github", npm("*")))
-	Equal(t, "every package", p.Permits(trust.Push, "@any/thing"), true)
+	Equal(t, "every package", p.Lists("@any/thing"), true)
 	Equal(t, "push alone", []bool{p.Allows(trust.Deprecate), p.Allows(trust.Unpublish)}, []bool{false, false})
 }
 
