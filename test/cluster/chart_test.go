@@ -85,6 +85,8 @@ func TestChartRefusesWhatCannotWork(t *testing.T) {
 	for values, message := range map[string]string{
 		"config: {" + directory + "}":                                                                         "cannot know its URL",
 		"config: {Registry: {Backend: {url: x}}}":                                                             "cannot know its URL",
+		"config: {npm: {host: npm.test}}":                                                                     "cannot know its URL",
+		"config: {admin: {signIn: {entry: a}}}":                                                               "cannot know its URL",
 		"config: {nuget: {audiences: [a]}}":                                                                   "cannot know its URL",
 		"config: {storage: {rootDirectory: /tmp/images}}":                                                     "must be on the volume",
 		"config: {storage: {rootDirectory: /var/lib/claimgate/../images}}":                                    "must be on the volume",

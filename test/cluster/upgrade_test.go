@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	. "github.com/claimgate/claimgate/internal/testkit"
+	"github.com/claimgate/claimgate/internal/testkit/database"
+	"github.com/claimgate/claimgate/internal/testkit/e2e"
 )
 
 func (r *release) strategy(t *testing.T) string {
@@ -74,6 +76,34 @@ config:
 	r.try(t, toS3).Want(t, 1, "the volume may still hold images")
 	r.sh(t, toS3+" --set config.storage.rootDirectory=")
 	Equal(t, "with S3", r.strategy(t), rolling)
+}
+
+func TestReplicasShareABucket(t *testing.T) {
+	t.Parallel()
+	bucket, postgres := e2e.StartBucket(t), database.Postgres(t)
+	r := &release{cluster: newCluster(t), ingress: newIngress(t)}
+	Write(t, r.dir, "documented.yaml", codeBlocks(t, "helm.md", "yaml")[0])
+	Write(t, r.dir, "local.yaml", fmt.Sprintf(`
+config:
+  storage: {storageDriver: {bucket: %s, regionendpoint: %q, region: us-east-1, forcepathstyle: true, secure: false}}
+  http: {externalUrl: %q, accessControl: {repositories: {"**": {defaultPolicy: [read, create]}}}}
+`, e2e.BucketName, bucket.URL, r.ingress.URL))
+	r.with("URL="+postgres, "ID="+e2e.BucketAccessKey, "SECRET="+e2e.BucketSecretKey).sh(t, `
+		kubectl apply -f examples/kubernetes/accounts.yaml
+		kubectl create namespace claimgate
+		kubectl -n claimgate create secret generic claimgate-db --from-literal "url=$URL"
+		kubectl -n claimgate create secret generic claimgate-s3 --from-literal "id=$ID" --from-literal "secret=$SECRET"
+		helm -n claimgate install claimgate deploy/helm/claimgate -f documented.yaml -f local.yaml`)
+	Equal(t, "volumes", r.sh(t, "kubectl -n claimgate get pvc -o name"), "")
+
+	token := r.token(t, "shop", "builder", "claimgate")
+	r.startPod(t)
+	first := r.server
+	OK(t, r.ingress.push("web:1", token))
+	r.startPod(t)
+	ErrorWith(t, r.ingress.push("web:1", token), "DENIED")
+	OK(t, r.ingress.push("web:2", token))
+	first.Do(t, "GET /v2/web/tags/list", token, "").Want(t, 200, `["1","2"]`)
 }
 
 // Chart 0.1 left rollingUpdate to the API server's defaults, which Helm cannot remove.

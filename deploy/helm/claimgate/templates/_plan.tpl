@@ -61,7 +61,7 @@ After an upgrade with --reuse-values, the values that chart 0.1 lacked are absen
   {{- else if $sqlite -}}
     {{- fail (print "more than one replica needs postgresql.secretName for " (join ", " $state)) -}}
   {{- else if $leftBehind -}}
-    {{- fail "the volume may still hold images; copy them to the bucket with one replica, then remove storage.rootDirectory" -}}
+    {{- fail "the volume may still hold images; copy them to the bucket, then remove storage.rootDirectory" -}}
   {{- end -}}
 {{- end -}}
 
@@ -72,7 +72,7 @@ After an upgrade with --reuse-values, the values that chart 0.1 lacked are absen
 {{- end -}}
 {{- $backend := hasKey ($c.registry | default dict) "backend" -}}
 {{- $realm := dig "auth" "bearer" "realm" "" $http | toString | regexMatch "^https?://" -}}
-{{- $needsURL := or (and (or (hasKey $c "storage") $backend) (not $realm)) (hasKey $c "nuget") -}}
+{{- $needsURL := or (and (or (hasKey $c "storage") $backend) (not $realm)) (hasKey $c "nuget") (hasKey $c "npm") (dig "admin" "signin" "" $c) -}}
 {{- if not $http.externalurl -}}
   {{- if ($values.ingress).host -}}
     {{- $_ := set $settings.http "externalUrl" (print "https://" ($values.ingress).host) -}}
