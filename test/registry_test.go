@@ -204,6 +204,15 @@ func (r registry) testDelete(t *testing.T) {
 	r.Do(t, "DELETE /v2/teams/tidy/app/blobs/"+layer.Digest.String(), r.token("tidy", "cleaner"), "").Want(t, 403, "the tag stable")
 	r.Do(t, "GET /v2/teams/tidy/app/tags/list", builder, "").Want(t, 200, `"pr-1"`, `"stable"`)
 
+	// A blob that a tag names by its SHA-512 is kept under its SHA-256 too.
+	const mediaType = "application/vnd.oci.image.manifest.v1+json"
+	started := r.Do(t, "POST /v2/teams/tidy/app/blobs/uploads/", builder, "").Want(t, 202).Header.Get("Location")
+	r.Do(t, "PUT "+started+"&digest="+fake.Digest512("{}"), builder, "{}", "Content-Type", "application/octet-stream").Want(t, 201)
+	manifest := fmt.Sprintf(`{"schemaVersion":2,"config":{"mediaType":"application/vnd.oci.image.config.v1+json","digest":%q,"size":2},"layers":[]}`, fake.Digest512("{}"))
+	r.Do(t, "PUT /v2/teams/tidy/app/manifests/v512", builder, manifest, "Content-Type", mediaType).Want(t, 201)
+	r.Do(t, "DELETE /v2/teams/tidy/app/blobs/"+upload(t, r.Endpoint, "teams/tidy/app", builder, "{}"), r.token("tidy", "cleaner"), "").Want(t, 403, "the tag v512")
+	r.Do(t, "DELETE /v2/teams/tidy/app/blobs/"+upload(t, r.Endpoint, "teams/tidy/app", builder, "unused"), r.token("tidy", "cleaner"), "").Want(t, 202)
+
 	location := r.Do(t, "POST /v2/teams/tidy/app/blobs/uploads/", builder, "").Want(t, 202).Header.Get("Location")
 	r.Do(t, "DELETE "+location, r.token("tidy", "default"), "").Want(t, 403)
 	r.Do(t, "DELETE "+location, builder, "").Want(t, 204)

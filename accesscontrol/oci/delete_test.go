@@ -28,12 +28,9 @@ func image(layer string) string {
 	return fmt.Sprintf(`{"config": {"digest": %q}, "layers": [{"digest": %q}]}`, digest, fake.Digest(layer))
 }
 
+// index calls its child an image, whatever it is.
 func index(child string) string {
-	kind := "manifest"
-	if strings.Contains(child, "manifests") {
-		kind = "index"
-	}
-	return fmt.Sprintf(`{"manifests": [{"mediaType": "application/vnd.oci.image.%s.v1+json", "digest": %q}]}`, kind, fake.Digest(child))
+	return fmt.Sprintf(`{"manifests": [{"mediaType": "application/vnd.oci.image.manifest.v1+json", "digest": %q}]}`, fake.Digest(child))
 }
 
 func stocked() *fake.Registry {
@@ -96,7 +93,9 @@ func TestDeletesRespectTags(t *testing.T) {
 		Equal(t, what+" checked", []int{checked(guard, r, stocked(), 202), checked(guard, r, nil, 202)}, []int{c.asked, c.blind})
 	}
 	// The same content under another algorithm is the same manifest.
-	Equal(t, "SHA-512", serve(guard.Protect(stocked()), request(f.token("cleaner"), "DELETE /v2/app/manifests/"+fake.Digest512(image("release")), "")).Code, 403)
+	for _, body := range []string{image("release"), image("arm")} {
+		Equal(t, "SHA-512", serve(guard.Protect(stocked()), request(f.token("cleaner"), "DELETE /v2/app/manifests/"+fake.Digest512(body), "")).Code, 403)
+	}
 }
 
 func TestTagsAreLookedUpOnlyWhereTheyMatter(t *testing.T) {

@@ -30,7 +30,8 @@ type search struct {
 	stop  context.CancelCauseFunc
 	group errgroup.Group
 	// holds maps the digests of manifests that were read to whether they need the digest.
-	holds sync.Map
+	holds      sync.Map
+	wantedBlob func() *answer
 
 	mu sync.Mutex
 	// named are tags of the manifest itself, and using those of images that need it.
@@ -40,6 +41,7 @@ type search struct {
 func newSearch(ctx context.Context, v *visit) *search {
 	s := &search{v: v}
 	s.ctx, s.stop = context.WithCancelCause(ctx)
+	s.wantedBlob = sync.OnceValue(func() *answer { return s.statBlob(v.digest) })
 	s.group.SetLimit(searchWidth)
 	return s
 }
@@ -60,11 +62,11 @@ func (s *search) examine(tag string, deep bool) {
 		if err != nil || !found {
 			return err
 		}
-		list, hit := &s.using, strings.EqualFold(m.Digest, s.v.digest)
+		list, hit := &s.using, s.is(m.Digest)
 		if hit && s.v.kind == routeManifest {
 			list = &s.named
-		} else if !hit && deep {
-			hit, err = s.needs(m, 0)
+		} else if !hit && deep && (s.v.kind == routeBlob || m.mayBeIndex()) {
+			hit, err = s.needs(m.Digest, 0)
 		}
 		if hit {
 			s.mu.Lock()
@@ -77,6 +79,10 @@ func (s *search) examine(tag string, deep bool) {
 
 type descriptor struct{ MediaType, Digest string }
 
+func (m descriptor) mayBeIndex() bool {
+	return strings.Contains(m.MediaType, "index") || strings.Contains(m.MediaType, "list") || !strings.Contains(m.MediaType, "manifest")
+}
+
 // resolve returns what tag names. Its digest is the wanted one if it is the same content.
 func (s *search) resolve(tag string) (m descriptor, found bool, err error) {
 	a, err := s.fetch(http.MethodHead, tag)
@@ -84,14 +90,13 @@ func (s *search) resolve(tag string) (m descriptor, found bool, err error) {
 		return m, false, err
 	}
 	m = descriptor{a.header.Get("Content-Type"), a.header.Get("Docker-Content-Digest")}
-	algorithm, _, _ := strings.Cut(s.v.digest, ":")
-	if validDigest(m.Digest) && (s.v.kind != routeManifest || strings.HasPrefix(m.Digest, algorithm+":")) {
+	if validDigest(m.Digest) && (s.v.kind != routeManifest || algorithmOf(m.Digest) == algorithmOf(s.v.digest)) {
 		return m, true, nil
 	}
 	if a, err = s.fetch(http.MethodGet, tag); a == nil {
 		return m, false, err
 	}
-	if strings.EqualFold(digestOf(algorithm, a.body.Bytes()), s.v.digest) {
+	if s.isContent(a) {
 		m.Digest = s.v.digest
 	} else if !validDigest(m.Digest) {
 		m.Digest = digestOf("sha256", a.body.Bytes())
@@ -115,19 +120,16 @@ func (s *search) fetch(method, reference string) (*answer, error) {
 	return nil, err
 }
 
-// needs reports whether the manifest m refers to the digest, however indirectly.
-func (s *search) needs(m descriptor, depth int) (bool, error) {
-	mayBeIndex := strings.Contains(m.MediaType, "index") || strings.Contains(m.MediaType, "list") || !strings.Contains(m.MediaType, "manifest")
-	if s.v.kind == routeManifest && !mayBeIndex {
-		return false, nil
-	}
-	if known, ok := s.holds.Load(m.Digest); ok {
+// needs reports whether the manifest with that digest is the wanted content or refers to it, however
+// indirectly. It goes by what each manifest holds, since an index can state a child's type wrongly.
+func (s *search) needs(digest string, depth int) (bool, error) {
+	if known, ok := s.holds.Load(digest); ok {
 		return known.(bool), nil
 	}
-	if depth > maxNesting || !validDigest(m.Digest) {
+	if depth > maxNesting || !validDigest(digest) {
 		return false, fmt.Errorf("an index has a malformed digest, or is nested deeper than the limit of %d", maxNesting)
 	}
-	a, err := s.fetch(http.MethodGet, m.Digest)
+	a, err := s.fetch(http.MethodGet, digest)
 	if a == nil {
 		return false, err
 	}
@@ -137,20 +139,59 @@ func (s *search) needs(m descriptor, depth int) (bool, error) {
 		FSLayers                 []struct{ BlobSum string }
 	}
 	if err := json.Unmarshal(a.body.Bytes(), &parts); err != nil {
-		return false, fmt.Errorf("the manifest %s cannot be read: %w", m.Digest, err)
+		return false, fmt.Errorf("the manifest %s cannot be read: %w", digest, err)
 	}
-	all := slices.Concat(parts.Manifests, parts.Layers, parts.Blobs, []descriptor{parts.Config})
+	blobs := slices.Concat(parts.Layers, parts.Blobs, []descriptor{parts.Config})
 	for _, layer := range parts.FSLayers {
-		all = append(all, descriptor{Digest: layer.BlobSum})
+		blobs = append(blobs, descriptor{Digest: layer.BlobSum})
 	}
-	hit := slices.ContainsFunc(all, func(part descriptor) bool { return strings.EqualFold(part.Digest, s.v.digest) })
-	for i := 0; !hit && i < len(parts.Manifests); i++ {
-		if hit, err = s.needs(parts.Manifests[i], depth+1); err != nil {
+	hit := s.isContent(a) || slices.ContainsFunc(blobs, func(blob descriptor) bool { return s.is(blob.Digest) || s.mayBeAlias(blob.Digest) })
+	for _, child := range parts.Manifests {
+		if hit = hit || s.is(child.Digest); hit {
+			break
+		}
+		if hit, err = s.needs(child.Digest, depth+1); err != nil {
 			return false, err
 		}
 	}
-	s.holds.Store(m.Digest, hit)
+	s.holds.Store(digest, hit)
 	return hit, nil
+}
+
+func (s *search) is(digest string) bool { return strings.EqualFold(digest, s.v.digest) }
+
+func (s *search) isContent(a *answer) bool {
+	return s.is(digestOf(algorithmOf(s.v.digest), a.body.Bytes()))
+}
+
+// mayBeAlias reports whether a blob that is named by another algorithm may be the wanted
+// one. distribution keeps such a blob under its SHA-256 too, and loses it with either name.
+func (s *search) mayBeAlias(digest string) bool {
+	if s.v.kind != routeBlob || !validDigest(digest) || algorithmOf(digest) == algorithmOf(s.v.digest) {
+		return false
+	}
+	wanted, other := s.wantedBlob(), s.statBlob(digest)
+	if wanted.status == http.StatusNotFound || other.status == http.StatusNotFound {
+		return false
+	}
+	if wanted.status != http.StatusOK || other.status != http.StatusOK {
+		return true
+	}
+	x, y := wanted.header.Get("Docker-Content-Digest"), other.header.Get("Docker-Content-Digest")
+	if validDigest(x) && algorithmOf(x) == algorithmOf(y) {
+		return x == y
+	}
+	x, y = wanted.header.Get("Content-Length"), other.header.Get("Content-Length")
+	return x == y || x == "" || y == ""
+}
+
+func (s *search) statBlob(digest string) *answer {
+	return s.v.ask(s.ctx, http.MethodHead, "/v2/"+s.v.repository+"/blobs/"+digest, "", accesscontrol.Delete)
+}
+
+func algorithmOf(digest string) string {
+	algorithm, _, _ := strings.Cut(digest, ":")
+	return algorithm
 }
 
 // digestOf returns "" for an algorithm that it does not know.
