@@ -1,16 +1,11 @@
 package console_test
 
 import (
-	"database/sql"
-	"errors"
-	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/claimgate/claimgate/authn/authntest"
 	"github.com/claimgate/claimgate/internal/state/history/historytest"
-	"github.com/claimgate/claimgate/internal/state/store"
-	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/database"
 )
 
@@ -19,16 +14,9 @@ func BenchmarkPages(b *testing.B) {
 	const entry = "{issuer: '" + historytest.Issuer + "', audiences: [" + historytest.Audience + "], claimMapping: {username: claims.sub}}"
 	for _, engine := range database.Engines {
 		b.Run(engine, func(b *testing.B) {
-			key, address, open := "path", filepath.Join(b.TempDir(), "million.db"), store.SQLite
-			if engine == "pgx" {
-				key, address, open = "url", database.Postgres(b), store.PostgreSQL
-			}
-			empty, db := Must(open(address)), Must(sql.Open(engine, address))
-			OK(b, empty.Prepare(b.Context()))
-			historytest.Fill(b, db, 1000)
-			OK(b, errors.Join(empty.Close(), db.Close()))
-
-			s := serve(b, authntest.NewIssuer(b), strings.Replace(settings, "oidc: [", "oidc: ["+entry+", ", 1)+"store: {"+key+": "+JSON(address)+"}")
+			db := newDatabase(b, engine)
+			historytest.Fill(b, db.DB, 1000)
+			s := serve(b, authntest.NewIssuer(b), strings.Replace(settings, "oidc: [", "oidc: ["+entry+", ", 1)+db.section)
 			in, old := s.withToken(b), historytest.RequestID(5010)
 			for _, page := range []struct{ name, path, want string }{
 				{"overview", "/?period=7d", "900,0"},

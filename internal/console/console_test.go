@@ -1,8 +1,11 @@
 package console_test
 
 import (
+	"database/sql"
+	"errors"
 	"net/http"
 	"net/url"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -12,8 +15,11 @@ import (
 	"github.com/claimgate/claimgate/internal/console"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/admin"
+	"github.com/claimgate/claimgate/internal/door/npm"
 	"github.com/claimgate/claimgate/internal/door/registry"
+	"github.com/claimgate/claimgate/internal/state/store"
 	. "github.com/claimgate/claimgate/internal/testkit"
+	"github.com/claimgate/claimgate/internal/testkit/database"
 	"github.com/claimgate/claimgate/internal/testkit/doortest"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
 )
@@ -28,7 +34,7 @@ const (
 		`
 )
 
-var doors = []door.Door{&registry.Door{}, &admin.Door{}}
+var doors = []door.Door{&registry.Door{}, &npm.Door{}, &admin.Door{}}
 
 type server struct {
 	*doortest.Server
@@ -41,6 +47,25 @@ func serve(t testing.TB, issuer *authntest.Issuer, text string) server {
 	Write(t, dir, "token", adminToken)
 	s.Server = doortest.Serve(t, dir, s.config, doors...)
 	return s
+}
+
+// sharedDatabase is one that servers and the test use together.
+type sharedDatabase struct {
+	*sql.DB
+	store *store.Store
+	// section is its part of a configuration.
+	section string
+}
+
+func newDatabase(t testing.TB, engine string) sharedDatabase {
+	key, address, open := "path", filepath.Join(t.TempDir(), "shared.db"), store.SQLite
+	if engine == "pgx" {
+		key, address, open = "url", database.Postgres(t), store.PostgreSQL
+	}
+	db := sharedDatabase{Must(sql.Open(engine, address)), Must(open(address)), "store: {" + key + ": " + JSON(address) + "}"}
+	t.Cleanup(func() { OK(t, errors.Join(db.Close(), db.store.Close())) })
+	OK(t, db.store.Prepare(t.Context()))
+	return db
 }
 
 // cookieIn returns the cookie that an answer sets, as a request sends it, or "".
@@ -133,6 +158,7 @@ func TestPastedTextReachesNothing(t *testing.T) {
 		text := e2e.Trusting(bystander, `
 			admin: {tokenFile: $FILE}
 			store: {urlFile: $FILE}
+			storage: {rootDirectory: $FILE}
 			http: {tls: {cert: $FILE, key: $FILE}, auth: {bearer: {cert: $FILE, oidc: [
 			  {$TRUST, audiences: [a], tokenFile: $FILE},
 			  {issuer: "`+s.issuer.URL+`", audiences: [other], jwksFile: $FILE, certificateAuthorityFile: $FILE}]}}}`)

@@ -107,13 +107,15 @@ func newVerdict(report inspect.Report) verdict {
 	if report.Allowed {
 		return v
 	}
-	// It is the first failure that the fix is about, or else the last failure.
+	// It is the first failure that the fix is about. Without one, it is the first
+	// of the last run of failures, since a pattern's own policies come before the fallbacks.
 	for i, step := range report.Steps {
-		if step.Status != "fail" {
-			continue
-		}
-		if v.Deciding = i; step.Fix != "" && step.Fix == report.Fix {
-			break
+		switch {
+		case step.Status != "fail":
+		case step.Fix != "" && step.Fix == report.Fix:
+			return verdict{report, i}
+		case i == 0 || report.Steps[i-1].Status != "fail":
+			v.Deciding = i
 		}
 	}
 	return v

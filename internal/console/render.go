@@ -115,7 +115,11 @@ func (v *visit) fail(p *door.Problem) {
 	if !ok {
 		title = "That did not work"
 	}
-	v.show(p.Status, "failure", title, failurePage{p.Message, audit.FromContext(v.r.Context()).ID})
+	page := failurePage{Message: p.Message}
+	if p.Status != http.StatusNotFound { // beside an id that was not found, a second one would only confuse
+		page.RequestID = audit.FromContext(v.r.Context()).ID
+	}
+	v.show(p.Status, "failure", title, page)
 }
 
 // check reports whether err, from the admin API or the history, is nil. If not, it answers the request.

@@ -1,12 +1,11 @@
 package console_test
 
 import (
-	"database/sql"
 	"encoding/base64"
 	"encoding/json"
 	"net/http"
 	"net/url"
-	"path/filepath"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/claimgate/claimgate/authn/authntest"
 	"github.com/claimgate/claimgate/internal/console"
+	"github.com/claimgate/claimgate/internal/state/store"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/database"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
@@ -108,14 +108,9 @@ func TestSessionsSpanReplicasAndEnd(t *testing.T) {
 	for _, engine := range database.Engines {
 		t.Run(engine, func(t *testing.T) {
 			t.Parallel()
-			key, address := "path", filepath.Join(t.TempDir(), "shared.db")
-			if engine == "pgx" {
-				key, address = "url", database.Postgres(t)
-			}
-			p, config := newProvider(t), settings+"store: {"+key+": "+JSON(address)+"}"
+			db := newDatabase(t, engine)
+			p, config := newProvider(t), settings+db.section
 			one, two := serve(t, p.Issuer, config), serve(t, p.Issuer, config)
-			db := Must(sql.Open(engine, address))
-			defer func() { OK(t, db.Close()) }()
 			person := func() session {
 				attempt, back := p.logIn(t, one, p.Issuer, nil)
 				return one.sessionOf(t, two.get(t, attempt, back))
@@ -142,10 +137,32 @@ func TestSessionsSpanReplicasAndEnd(t *testing.T) {
 			Must(db.Exec(`UPDATE sessions SET expires_at = expires_at - $1`, (8 * time.Hour).Milliseconds()))
 			wantSignedOut(t, two.get(t, holder, "/"))
 
+			OK(t, db.store.Sweep(t.Context(), time.Now()))
+			var left int
+			OK(t, db.QueryRow(`SELECT COUNT(*) FROM sessions`).Scan(&left))
+			Equal(t, "sessions after a sweep", left, 0)
+
 			Must(db.Exec(`ALTER TABLE sessions RENAME TO unreachable`))
 			two.get(t, holder, "/").Want(t, 503, "The store cannot be reached")
 			two.post(t, session{}, "/sign-in", url.Values{"token": {adminToken}}).Want(t, 503)
 		})
+	}
+}
+
+func TestSessionsOfOneOwnerAreBounded(t *testing.T) {
+	t.Parallel()
+	db := newDatabase(t, "sqlite")
+	add := func(hash, owner string, age time.Duration) {
+		OK(t, db.store.AddSession(t.Context(), store.Session{Hash: hash, Owner: owner, Created: time.Now().Add(-age), Expires: time.Now().Add(time.Hour)}))
+	}
+	add("another's", "b", time.Hour)
+	add("oldest", "a", time.Hour)
+	for i := range 100 {
+		add(strconv.Itoa(i), "a", 0)
+	}
+	for hash, want := range map[string]error{"oldest": store.ErrNotFound, "0": nil, "another's": nil} {
+		_, err := db.store.Session(t.Context(), hash)
+		Equal(t, hash, err, want)
 	}
 }
 

@@ -30,6 +30,7 @@ func TestFromARefusalToAFix(t *testing.T) {
 	Equal(t, "rows with the id", b.count("tbody tr"), 1)
 	b.follow("tbody tr", 200, refused, "Denied")
 	Equal(t, "marked steps", b.count(".steps .fail.deciding"), 1)
+	Contains(t, b.text(".deciding"), `repositories["**"]`)
 	Contains(t, b.text("#fix"), "team-b/reader")
 
 	b.follow("a[href*='/try?']", 200)
