@@ -47,23 +47,18 @@ func (d *Desk) Sell(w http.ResponseWriter, r *http.Request, caller door.Caller, 
 	}
 	rec.Identity = id
 	request := requestOf(d.Spec.Name, q)
-	stored, err := d.Store.PoliciesFor(r.Context(), order.Username, trust.RepositoryID(id))
+	stored, err := nearestStored(r.Context(), d.Store, id, request)
 	if err != nil {
-		return "", expires, d.Refused(w, r, rec, apikey.StoreDown(err))
+		return "", expires, d.Refused(w, r, rec, err)
 	}
-	for _, p := range trust.Nearest(r.Context(), stored, id, request) {
+	for _, p := range stored {
 		addStored(q.Params, p)
 	}
 	v := d.Judge(r, &rec, q, door.Known(id))
 	if !v.Allowed {
 		return "", expires, d.refuse(w, r, rec, v)
 	}
-	decided := func(p trust.Policy) bool { return p.Rule() == v.Rule }
-	policies := stored
-	if !slices.ContainsFunc(stored, decided) {
-		policies = d.Config.Trust.Declared().All()
-	}
-	policy := policies[slices.IndexFunc(policies, decided)]
+	policy := d.named(v.Rule, stored)
 	rec.Details["policy_id"], rec.Details["nuget_user"] = policy.ID, policy.Username
 
 	secret, key, err := d.mint(r.Context(), id, policy, order.Package)
@@ -73,6 +68,17 @@ func (d *Desk) Sell(w http.ResponseWriter, r *http.Request, caller door.Caller, 
 	rec.Details["key_id"], rec.Details["expires"] = key.ID, key.Expires.Format(time.RFC3339)
 	d.Record(r, rec)
 	return secret, key.Expires, nil
+}
+
+// named returns the policy that the rule of an allowing verdict stands for.
+func (d *Desk) named(rule string, stored []*trust.Policy) trust.Policy {
+	for _, p := range stored {
+		if p.Rule() == rule {
+			return *p
+		}
+	}
+	declared := d.Config.Trust.Declared().All()
+	return declared[slices.IndexFunc(declared, func(p trust.Policy) bool { return p.Rule() == rule })]
 }
 
 func (d *Desk) mint(ctx context.Context, id authn.Identity, policy trust.Policy, name string) (string, store.Key, error) {

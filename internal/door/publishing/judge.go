@@ -16,6 +16,7 @@ import (
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/state/apikey"
+	"github.com/claimgate/claimgate/internal/state/store"
 	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
@@ -35,8 +36,8 @@ const (
 	// keyPolicy and keyPackage describe the key that the request came with.
 	keyPolicy  = "keyPolicy"
 	keyPackage = "keyPackage"
-	// withoutStore marks a question that a person has put.
-	withoutStore = "withoutStore"
+	// byPerson marks a question that a person has put, for which nobody has looked in the store.
+	byPerson = "byPerson"
 )
 
 // Complete is the [door.Spec.Complete] of an ecosystem's door, for the questions that trust policies answer.
@@ -58,7 +59,7 @@ func Complete(cfg *door.Config, ecosystem string, q *audit.Question) error {
 	if q.Repository != "" && !trust.ValidPackage(ecosystem, q.Repository) {
 		return fmt.Errorf("%.300q is no %s package; another ecosystem's needs its door", q.Repository, ecosystem)
 	}
-	q.Params = url.Values{UsernameParam.Key: q.Params[UsernameParam.Key], withoutStore: {"true"}}
+	q.Params = url.Values{UsernameParam.Key: q.Params[UsernameParam.Key], byPerson: {"true"}}
 	return nil
 }
 
@@ -78,32 +79,57 @@ func HasKey(q audit.Question) bool { return q.Params.Has(keyPolicy) }
 
 // Judge gives the verdict of the ecosystem's trust policies. A key may read what it may write.
 func Judge(env *door.Env, ecosystem string) door.Judge {
-	declared := env.Config.Trust.Declared()
-	byPolicies := door.WithToken(func(ctx context.Context, id authn.Identity, c door.Case) accesscontrol.Decision {
-		if own := c.Params.Get(keyPackage); own != "" && own != c.Repository {
-			reason := "the key is for the package " + own + " alone"
-			c.Trace.Fail("trust", "%s", reason)
-			c.Trace.Suggest("get a key for each package")
-			return accesscontrol.Decision{Rule: "the key's package", Reason: reason, Message: reason}
-		}
-		policies, err := policiesOf(declared, c.Params)
-		if err != nil {
-			return accesscontrol.Decision{Reason: err.Error()}
-		}
-		if c.Params.Has(withoutStore) {
-			c.Trace.Note("trust", "only trustPolicies is looked at here; the server goes on to the policies in its store")
-		}
-		return trust.Choose(ctx, policies, id, requestOf(ecosystem, c.Question), c.Trace)
-	})
 	return door.OnActions(func(ctx context.Context, c door.Case) door.Verdict {
-		v := byPolicies(ctx, c)
-		if v.Identity.Revocable() {
-			c.Trace.Fail("trust", "%v", apikey.ErrRevocable)
-			c.Trace.Suggest("publish with the token of an entry that has no revocationCheck")
-			return door.Verdict{Identity: v.Identity, Err: apikey.ErrRevocable}
+		v := door.Accepts(ctx, c)
+		if v.Err == nil {
+			v.Decision, v.Err = decide(ctx, env, v.Identity, c, requestOf(ecosystem, c.Question))
 		}
 		return v
 	})
+}
+
+func decide(ctx context.Context, env *door.Env, id authn.Identity, c door.Case, r trust.Request) (accesscontrol.Decision, error) {
+	if id.Revocable() {
+		c.Trace.Fail("trust", "%v", apikey.ErrRevocable)
+		c.Trace.Suggest("publish with the token of an entry that has no revocationCheck")
+		return accesscontrol.Decision{}, apikey.ErrRevocable
+	}
+	if own := c.Params.Get(keyPackage); own != "" && own != r.Package {
+		reason := "the key is for the package " + own + " alone"
+		c.Trace.Fail("trust", "%s", reason)
+		c.Trace.Suggest("get a key for each package")
+		return accesscontrol.Decision{Rule: "the key's package", Reason: reason, Message: reason}, nil
+	}
+	policies, err := policiesOf(env.Config.Trust.Declared(), c.Params)
+	switch {
+	case err != nil:
+		return accesscontrol.Decision{Reason: err.Error()}, nil //nolint:nilerr // no retry would mend it
+	case !c.Params.Has(byPerson):
+	case env.Store == nil:
+		c.Trace.Note("trust", "only trustPolicies is looked at here; the server goes on to the policies in its store")
+	default:
+		stored, err := nearestStored(ctx, env.Store, id, r)
+		if err != nil {
+			return accesscontrol.Decision{}, err
+		}
+		policies = append(policies, stored...)
+	}
+	return trust.Choose(ctx, policies, id, r, c.Trace), nil
+}
+
+// nearestStored returns the stored policies that bear on r. Its error is an [*authn.Error].
+func nearestStored(ctx context.Context, db *store.Store, id authn.Identity, r trust.Request) ([]*trust.Policy, error) {
+	var stored []trust.Policy
+	var err error
+	if r.ByUser() {
+		stored, err = db.Policies(ctx, r.Username)
+	} else {
+		stored, err = db.RepositoryPolicies(ctx, trust.RepositoryID(id))
+	}
+	if err != nil {
+		return nil, apikey.StoreDown(err)
+	}
+	return trust.Nearest(ctx, stored, id, r), nil
 }
 
 func requestOf(ecosystem string, q audit.Question) trust.Request {

@@ -31,11 +31,8 @@ func (s *Store) Policies(ctx context.Context, username string) ([]trust.Policy, 
 	return list(ctx, s, scanPolicy, `SELECT document FROM trust_policies WHERE username = $1 ORDER BY created_at, id`, trust.Fold(username))
 }
 
-// PoliciesFor returns the policies of username, or without one those that have none and are for a repository with the id, oldest first.
-func (s *Store) PoliciesFor(ctx context.Context, username, repositoryID string) ([]trust.Policy, error) {
-	if username != "" {
-		return s.Policies(ctx, username)
-	}
+// RepositoryPolicies returns the policies that have no username and are for a repository with the id, oldest first.
+func (s *Store) RepositoryPolicies(ctx context.Context, repositoryID string) ([]trust.Policy, error) {
 	return list(ctx, s, scanPolicy, `SELECT document FROM trust_policies WHERE repository_id = $1 AND username = '' ORDER BY created_at, id`, repositoryID)
 }
 

@@ -27,9 +27,12 @@ type Request struct {
 	Action string
 }
 
+// ByUser reports whether r's ecosystem finds policies by their username, and not by the package.
+func (r Request) ByUser() bool { return ecosystems[r.Ecosystem].byUser }
+
 // NoPolicy is all that a stranger learns: not even whether the user or the package has a policy.
 func (r Request) NoPolicy() string {
-	if ecosystems[r.Ecosystem].byUser {
+	if r.ByUser() {
 		return "no trust policy of this user is for the token's repository"
 	}
 	return "no trust policy for this package is for the token's repository"
@@ -37,7 +40,7 @@ func (r Request) NoPolicy() string {
 
 // addresses returns nil if p is among the policies that r asks about.
 func (r Request) addresses(p *Policy) error {
-	switch byUser := ecosystems[r.Ecosystem].byUser; {
+	switch byUser := r.ByUser(); {
 	case p.Ecosystem != r.Ecosystem:
 		return failure{"it is for " + p.Ecosystem, "add a policy with ecosystem: " + r.Ecosystem}
 	case byUser && r.Username != "" && Fold(p.Username) != Fold(r.Username):
