@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/claimgate/claimgate/internal/cli/terminal"
+	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/doors"
 	"github.com/claimgate/claimgate/internal/inspect"
 	"github.com/claimgate/claimgate/internal/inspect/access"
@@ -39,7 +41,7 @@ func accessCommand() *cobra.Command {
 				return loadErr
 			}
 			notes := access.Notes(cfg)
-			cfg.DropKeySources()
+			cfg.HTTP.Auth.Bearer.Offline = true
 			tokens, tokensErr := cfg.Authenticator(nil, nil)
 			compiled, policyErr := cfg.Policy()
 			if err := errors.Join(loadErr, tokensErr, policyErr); err != nil {
@@ -55,15 +57,7 @@ func accessCommand() *cobra.Command {
 				}
 				return failed(out.repository(report))
 			}
-			id, err := access.Assume(cmd.Context(), cfg, tokens, subject.Claims, entry)
-			if err != nil {
-				return failed(fmt.Errorf("a token with these claims is rejected, so it can do nothing: %w; explain shows the steps", err))
-			}
-			report, err := policy.Workload(cmd.Context(), id)
-			if err == nil {
-				err = out.workload(report)
-			}
-			return failed(err)
+			return showWorkload(cmd.Context(), &door.Env{Config: cfg, Tokens: tokens, Policy: compiled}, policy, subject.Claims, entry, out)
 		},
 	}
 	f := cmd.Flags()
@@ -73,6 +67,25 @@ func accessCommand() *cobra.Command {
 	f.StringVar(&entry, "entry", "", "with --claims-file: the name of the only issuer entry to try")
 	f.BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
+}
+
+func showWorkload(ctx context.Context, env *door.Env, policy *access.Policy, claims []byte, entry string, out accessPrinter) error {
+	entrances, err := access.Entrances(ctx, env, claims, entry)
+	if err != nil {
+		return err
+	}
+	id, rejection := access.Assume(ctx, env.Config, env.Tokens, claims, entry)
+	switch {
+	case rejection != nil && len(entrances) == 0:
+		return failed(fmt.Errorf("a token with these claims is rejected, so it can do nothing: %w; explain shows the steps", rejection))
+	case rejection != nil:
+		return failed(out.workload(nil, entrances))
+	}
+	report, err := policy.Workload(ctx, id)
+	if err == nil {
+		err = out.workload(&report, entrances)
+	}
+	return failed(err)
 }
 
 type accessPrinter struct {
@@ -104,20 +117,45 @@ func (p accessPrinter) repository(r access.Repository) error {
 	return t.finish(p.notes)
 }
 
-func (p accessPrinter) workload(w access.Workload) error {
+// workload prints w, which is nil if no door that asks the policy takes the token.
+func (p accessPrinter) workload(w *access.Workload, entrances []access.Entrance) error {
 	if p.asJSON {
 		return terminal.WriteJSON(p.out, struct {
-			access.Workload
-			Notes []string `json:"notes,omitempty"`
-		}{w, p.notes})
+			*access.Workload
+			Doors []access.Entrance `json:"doors,omitempty"`
+			Notes []string          `json:"notes,omitempty"`
+		}{w, entrances, p.notes})
 	}
 	t := newGrantTable(p.out)
+	if w == nil {
+		t.line("No door that asks accessControl takes this token.")
+	} else {
+		t.workload(*w)
+	}
+	for _, e := range entrances {
+		t.heading(fmt.Sprintf("at the door %s, which has rules of its own (see explain --door %[1]s)", e.Door))
+		verdict := "denied"
+		if e.Allowed {
+			verdict = "allowed"
+		}
+		if e.Rule != "" {
+			verdict += " (" + e.Rule + ")"
+		}
+		t.line("  %s", strings.TrimSuffix(verdict+": "+e.Reason, ": "))
+	}
+	return t.finish(p.notes)
+}
+
+func (t grantTable) workload(w access.Workload) {
 	t.line("What %q can do, with the groups %q", w.Username, w.Groups)
 	if len(w.Scopes) > 1 {
 		t.line("For each repository, the first of these that matches applies. If several with one number match, each must allow.")
 	}
 	for _, scope := range w.Scopes {
 		t.heading(fmt.Sprintf("%d. %s", scope.Order, scope.Pattern))
+		if strings.Contains(scope.Pattern, "${") {
+			t.line("  (it has no value for the placeholder, so that alternative matches nothing)")
+		}
 		t.grants(scope.Grants)
 	}
 	if len(w.Admin) > 0 {
@@ -126,7 +164,6 @@ func (p accessPrinter) workload(w access.Workload) error {
 	} else if len(w.Scopes) == 0 {
 		t.heading("nothing: no rule gives it anything")
 	}
-	return t.finish(p.notes)
 }
 
 // grantTable writes headings, each with rows of actions, callers and rules.

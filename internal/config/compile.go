@@ -33,7 +33,3 @@ func (c *Config) Authenticator(previous *authn.Authenticator, hooks *Hooks) (*au
 	tokens, err := build(cfg)
 	return tokens, Under("http.auth.bearer", err)
 }
-
-// DropKeySources keeps the issuers' files unread and their servers unasked, for
-// commands that work on bare claims, on machines that lack the server's files.
-func (c *Config) DropKeySources() { c.HTTP.Auth.Bearer.Offline = true }

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/inspect"
 )
 
 // Notes says where the doors of cfg give more or less than the policy does.
@@ -49,6 +51,36 @@ func Assume(ctx context.Context, cfg *door.Config, tokens *authn.Authenticator, 
 		}
 	}
 	return id, err
+}
+
+// Entrance is what a door with rules of its own, rather than the policy, says to a workload's token.
+type Entrance struct {
+	Door    string `json:"door"`
+	Allowed bool   `json:"allowed"`
+	Rule    string `json:"rule,omitempty"`
+	Reason  string `json:"reason,omitempty"`
+}
+
+// Entrances lists the doors with rules of their own that accept a token with the claims, as it was when new.
+func Entrances(ctx context.Context, env *door.Env, claims []byte, entry string) ([]Entrance, error) {
+	explainer, err := inspect.Of(env)
+	if err != nil {
+		return nil, err
+	}
+	var entrances []Entrance
+	for _, spec := range env.Config.Specs {
+		if !spec.On || !spec.OwnRules && (!spec.Reserved || len(spec.Audiences) == 0) {
+			continue
+		}
+		report, err := explainer.Explain(ctx, inspect.Question{Request: inspect.Request{Door: spec.Name}, Claims: claims, Entry: entry, At: whenNew(claims)})
+		if err != nil {
+			return nil, err
+		}
+		if report.Verdict != audit.Rejected {
+			entrances = append(entrances, Entrance{spec.Name, report.Allowed, report.Rule, report.Reason})
+		}
+	}
+	return entrances, nil
 }
 
 // whenNew returns the zero time if the claims do not say. Times cannot just be ignored: a token's life can choose its entry.
