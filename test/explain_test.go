@@ -73,6 +73,8 @@ func TestCaseTablesAgreeWithTheServer(t *testing.T) {
 			backend := local(t, func(w http.ResponseWriter, r *http.Request) {
 				if strings.HasSuffix(r.URL.Path, "/new") {
 					w.WriteHeader(http.StatusNotFound)
+				} else if strings.HasSuffix(r.URL.Path, "/tags/list") {
+					fmt.Fprint(w, `{"tags": []}`)
 				}
 			})
 			Write(t, dir, "crt", key.CertPEM)

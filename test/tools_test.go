@@ -97,9 +97,11 @@ func codeBlocks(t *testing.T, page, language string) (blocks []string) {
 func TestDocsRunAsWritten(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	for _, page := range []string{"README.md", "docs/policy.md"} {
-		e2e.Claimgate(t, nil, "check", "--strict", Write(t, dir, "c.yaml", codeBlocks(t, page, "yaml")[0])).Want(t, 0)
-	}
+	readme := Write(t, dir, "config.yaml", codeBlocks(t, "README.md", "yaml")[0])
+	e2e.Claimgate(t, nil, "check", "--strict", readme).Want(t, 0)
+	e2e.Claimgate(t, nil, "access", readme, "--repository", "acme/app").Want(t, 0, `group "release"`)
+	entry := Write(t, dir, "entry.yaml", `http: {auth: {bearer: {oidc: [{issuer: "https://i.test", audiences: [a], claimMapping: {variables: [{name: team, expression: claims.team}]}}]}}}`)
+	e2e.Claimgate(t, nil, "check", "--strict", entry, Write(t, dir, "policy.yaml", codeBlocks(t, "docs/policy.md", "yaml")[0])).Want(t, 0)
 	e2e.Claimgate(t, nil, "test", e2e.Root("examples/gitlab/config.yaml"), "--cases", Write(t, dir, "t.yaml", codeBlocks(t, "docs/tools.md", "yaml")[0])).Want(t, 0)
 	for i, commands := range codeBlocks(t, "docs/tools.md", "sh") {
 		shell := e2e.Command{Args: []string{Program(t, "sh")}, Stdin: commands, Dir: e2e.Root(), Env: []string{"PATH=" + filepath.Dir(e2e.Binary(t))}}

@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"github.com/claimgate/claimgate/authn/authntest"
-	"github.com/claimgate/claimgate/internal/state/history/historytest"
 	"github.com/claimgate/claimgate/internal/testkit/database"
+	"github.com/claimgate/claimgate/internal/testkit/historytest"
 )
 
 // BenchmarkPages asks a running server for whole pages over a history of a million records. Each should take under 200 ms.

@@ -12,10 +12,10 @@ import (
 
 	"github.com/claimgate/claimgate/authn/authntest"
 	"github.com/claimgate/claimgate/internal/console"
-	"github.com/claimgate/claimgate/internal/state/history/historytest"
 	"github.com/claimgate/claimgate/internal/state/store"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
+	"github.com/claimgate/claimgate/internal/testkit/historytest"
 )
 
 // found returns the first group of each match.

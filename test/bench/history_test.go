@@ -20,10 +20,10 @@ import (
 	"github.com/claimgate/claimgate/authn/authntest"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/state/history"
-	"github.com/claimgate/claimgate/internal/state/history/historytest"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/database"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
+	"github.com/claimgate/claimgate/internal/testkit/historytest"
 )
 
 // BenchmarkHistoryRate compares a server whose history is on with one whose history is off.

@@ -16,10 +16,10 @@ import (
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/state/history"
-	"github.com/claimgate/claimgate/internal/state/history/historytest"
 	"github.com/claimgate/claimgate/internal/state/store"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/database"
+	"github.com/claimgate/claimgate/internal/testkit/historytest"
 )
 
 const week = 7 * 24 * time.Hour
