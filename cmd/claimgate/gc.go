@@ -43,6 +43,9 @@ func collect(cmd *cobra.Command, paths []string, options gc.Options) error {
 	if storage == nil {
 		return errors.New("storage: not set; gc is for the embedded registry, and a backend collects its own garbage")
 	}
+	if err := storage.CheckDirectory(); err != nil {
+		return err
+	}
 	if _, err := os.Stat(storage.RootDirectory); err != nil && !storage.Shared() {
 		return failed(fmt.Errorf("storage.rootDirectory: %w", err))
 	}
@@ -58,7 +61,8 @@ func collect(cmd *cobra.Command, paths []string, options gc.Options) error {
 	result, err := gc.Run(cmd.Context(), v, options)
 	if errors.Is(err, volume.ErrBusy) {
 		err = fmt.Errorf("a push may be under way, or another gc is running; nothing was removed. Run gc when the servers have had "+
-			"no push for storage.uploadTimeout (%s), or stop or restart them first", options.UploadTimeout)
+			"no push for storage.uploadTimeout (%s), or stop or restart them first. "+
+			"In a bucket, the lock of a killed process lasts a minute", options.UploadTimeout)
 	}
 	if err == nil {
 		printCollected(cmd.OutOrStdout(), result, options)

@@ -46,42 +46,53 @@ func (c *call) serveBlob(ctx context.Context, text string) error {
 }
 
 func (c *call) getBlob(ctx context.Context, d digest.Digest) error {
-	target, err := c.volume.Link(ctx, c.repository.Layer(d))
+	key, link := contentKey{digest: d}, c.repository.Layer(d)
+	if cached, ok := c.contents.get(key); ok {
+		err := c.volume.Has(ctx, link)
+		if err == nil {
+			c.sendSmall(cached)
+		}
+		return err
+	}
+	target, err := c.volume.Link(ctx, link)
 	if err != nil {
 		return err
 	}
+	path := volume.BlobData(target)
 	if c.redirect && c.r.Method == http.MethodGet {
-		location, err := c.volume.RedirectURL(c.r, volume.BlobData(target))
-		if err == nil {
-			c.w.Header().Set("Location", location)
-			c.w.WriteHeader(http.StatusTemporaryRedirect)
-		}
+		return c.redirectTo(path)
+	}
+	info, err := c.volume.Stat(ctx, path)
+	if err != nil {
 		return err
 	}
-	blob, cached := c.contents.get(contentKey{digest: d})
-	if !cached {
-		path := volume.BlobData(target)
-		info, err := c.volume.Stat(ctx, path)
-		if err != nil {
-			return err
-		}
-		if info.Size() > maxCachedBytes || c.r.Method == http.MethodHead {
-			return c.streamBlob(ctx, d, path, info.Size())
-		}
-		body, err := c.volume.GetContent(ctx, path)
-		if err != nil {
-			return err
-		}
-		blob = c.contents.add(contentKey{digest: d}, blobType, body)
+	if info.Size() > maxCachedBytes || c.r.Method == http.MethodHead {
+		return c.streamBlob(ctx, d, path, info.Size())
 	}
+	body, err := c.volume.GetContent(ctx, path)
+	if err == nil {
+		c.sendSmall(c.contents.add(key, blobType, body))
+	}
+	return err
+}
+
+func (c *call) redirectTo(path string) error {
+	location, err := c.volume.RedirectURL(c.r, path)
+	if err == nil {
+		c.w.Header().Set("Location", location)
+		c.w.WriteHeader(http.StatusTemporaryRedirect)
+	}
+	return err
+}
+
+func (c *call) sendSmall(blob *content) {
 	if asked := c.r.Header; asked["Range"] != nil || asked["If-None-Match"] != nil || asked["If-Match"] != nil {
 		c.sendPart(blob, bytes.NewReader(blob.body))
-		return nil
+		return
 	}
 	header := c.w.Header()
 	header["Cache-Control"], header["Accept-Ranges"] = blobLife, blobRanges
 	blob.send(c.w, c.r)
-	return nil
 }
 
 // sendPart answers with what the request's range and conditions ask of body.

@@ -62,13 +62,16 @@ func (c *call) getManifest(ctx context.Context, ref reference) (err error) {
 
 // loadManifest returns the manifest d, if the repository has it now.
 func (c *call) loadManifest(ctx context.Context, d digest.Digest) (*content, error) {
-	target, err := c.volume.Link(ctx, c.repository.Revision(d))
+	key, link := contentKey{digest: d, manifest: true}, c.repository.Revision(d)
+	if cached, ok := c.contents.get(key); ok {
+		if err := c.volume.Has(ctx, link); err != nil {
+			return nil, err
+		}
+		return cached, nil
+	}
+	target, err := c.volume.Link(ctx, link)
 	if err != nil {
 		return nil, err
-	}
-	key := contentKey{digest: d, manifest: true}
-	if cached, ok := c.contents.get(key); ok {
-		return cached, nil
 	}
 	manifest, body, err := volume.ReadManifest(ctx, c.volume, target)
 	if err != nil {
@@ -98,7 +101,7 @@ func (c *call) narrowList(ctx context.Context, list *content) (*content, error) 
 
 func (c *call) deleteManifest(ctx context.Context, ref reference) (err error) {
 	if ref.tag != "" {
-		if _, err = c.volume.GetContent(ctx, c.repository.Tag(ref.tag)); err == nil {
+		if err = c.volume.Has(ctx, c.repository.Tag(ref.tag)); err == nil {
 			err = c.untag(ctx, ref.tag)
 		}
 	} else {
@@ -112,7 +115,7 @@ func (c *call) deleteManifest(ctx context.Context, ref reference) (err error) {
 
 // deleteRevision removes the tags first, so that a failure leaves none that leads nowhere. It needs no free space.
 func (c *call) deleteRevision(ctx context.Context, d digest.Digest) error {
-	if _, err := c.volume.GetContent(ctx, c.repository.Revision(d)); err != nil {
+	if err := c.volume.Has(ctx, c.repository.Revision(d)); err != nil {
 		return err
 	}
 	tags, err := c.volume.TagsOf(ctx, c.repository, d)

@@ -162,7 +162,7 @@ type bySubject map[digest.Digest][]digest.Digest
 
 // earlierReferrers scans a repository, once, for the referrers that were stored without an entry in the index.
 func (c *call) earlierReferrers(ctx context.Context) (bySubject, error) {
-	if _, err := c.volume.GetContent(ctx, c.repository.ReferrersComplete()); !volume.Absent(err) {
+	if err := c.volume.Has(ctx, c.repository.ReferrersComplete()); !volume.Absent(err) {
 		return nil, err
 	}
 	// The scan outlives a caller who gives up, or a large one might never end.

@@ -223,7 +223,7 @@ func (c *call) cancelUpload(ctx context.Context, upload volume.Upload) error {
 		return err
 	}
 	defer end()
-	if _, err := c.volume.Stat(ctx, upload.Start()); err != nil {
+	if err := c.volume.Has(ctx, upload.Start()); err != nil {
 		return orUnknown(err, errUploadUnknown)
 	}
 	if err := c.volume.Discard(context.WithoutCancel(ctx), upload); err != nil {

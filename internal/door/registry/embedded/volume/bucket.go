@@ -42,6 +42,12 @@ func (b *Bucket) Link(ctx context.Context, file string) (digest.Digest, error) {
 	return parseLink(file, content)
 }
 
+// Has implements [Volume]. The driver's Stat would take a second request for a file that is absent.
+func (b *Bucket) Has(ctx context.Context, file string) error {
+	_, err := b.GetContent(ctx, file)
+	return err
+}
+
 // Files implements [Volume].
 func (b *Bucket) Files(ctx context.Context, dir string, visit func(File) error) error {
 	return b.filesAfter(ctx, dir, "", visit)
@@ -84,7 +90,7 @@ func (b *Bucket) Tags(ctx context.Context, repository Repository, last string, l
 			if c >= '/' || final[:i] <= last {
 				continue
 			}
-			_, err := b.GetContent(ctx, repository.Tag(final[:i]))
+			err := b.Has(ctx, repository.Tag(final[:i]))
 			if err == nil {
 				tags = append(tags, final[:i])
 			} else if !Absent(err) {
@@ -181,9 +187,10 @@ func (b *Bucket) Discard(ctx context.Context, upload Upload) error {
 	if err := IgnoreAbsent(b.Delete(ctx, upload.Dir())); err != nil {
 		return err
 	}
-	// Parts are freed only by aborting their multipart upload, and a killed process may have left two.
-	for {
-		writer, err := b.Writer(ctx, upload.Dir()+"/data", true)
+	// Parts are freed only by aborting their multipart upload, and racing requests may have left several.
+	const mostPerCall = 8
+	for range mostPerCall {
+		writer, err := b.StorageDriver.Writer(ctx, upload.Dir()+"/data", true)
 		if Absent(err) {
 			return IgnoreAbsent(b.Delete(ctx, activeFile(upload)))
 		}
@@ -194,6 +201,7 @@ func (b *Bucket) Discard(ctx context.Context, upload Upload) error {
 			return err
 		}
 	}
+	return nil // the rest goes when it expires
 }
 
 // Lock implements [Volume].

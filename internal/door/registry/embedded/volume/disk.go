@@ -117,6 +117,12 @@ func readOnce(name string, buffer []byte) (int, error) {
 	return syscall.Read(fd, buffer)
 }
 
+// Has implements [Volume].
+func (d *Disk) Has(_ context.Context, file string) error {
+	_, err := os.Stat(d.root + file)
+	return asDriverError(file, err)
+}
+
 // Files implements [Volume]. It follows symbolic links, and fails at one that leads nowhere: its disk may only be unmounted.
 func (d *Disk) Files(ctx context.Context, dir string, visit func(File) error) error {
 	if err := ctx.Err(); err != nil {

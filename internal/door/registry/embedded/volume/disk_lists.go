@@ -99,8 +99,8 @@ func (d *Disk) Tags(ctx context.Context, repository Repository, last string, lim
 		if len(tags) == limit || ctx.Err() != nil {
 			break
 		}
-		_, err := os.Stat(d.root + repository.Tag(tag))
-		if err = asDriverError(tag, err); IgnoreAbsent(err) != nil {
+		err := d.Has(ctx, repository.Tag(tag))
+		if IgnoreAbsent(err) != nil {
 			return nil, err
 		}
 		if err == nil && tag != last {
@@ -161,7 +161,7 @@ func (d *Disk) eachRepository(ctx context.Context, parent Repository, after []st
 		var childAfter []string
 		if name == first {
 			childAfter = after[1:]
-		} else if _, err := os.Stat(d.root + child.Dir() + "/" + part); err == nil {
+		} else if d.Has(ctx, child.Dir()+"/"+part) == nil {
 			if err := visit(child); err != nil {
 				return err
 			}

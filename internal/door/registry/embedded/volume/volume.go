@@ -30,6 +30,8 @@ type Volume interface {
 
 	// Link returns the digest that a link file holds now.
 	Link(ctx context.Context, path string) (digest.Digest, error)
+	// Has returns nil if a small file exists now.
+	Has(ctx context.Context, path string) error
 	// Files visits all that lies below dir, which may be absent or change meanwhile.
 	// The paths that share a prefix come together.
 	Files(ctx context.Context, dir string, visit func(File) error) error
