@@ -124,7 +124,7 @@ func (c *Config) checkBucket(check *config.Checker) {
 
 // CheckDirectory refuses a directory whose images the registry would not serve, and so seem to have lost. It changes nothing.
 func (c *Config) CheckDirectory() error {
-	if c.RootDirectory == "" {
+	if c.RootDirectory == "" || c.Shared() && !c.StorageDriver.namesBucket() { // Check has said what is wrong
 		return nil
 	}
 	if err := c.checkDirectory(); err != nil {
@@ -175,6 +175,8 @@ func findZotFile(root string, caches []string) (found string, err error) {
 	})
 	return found, err
 }
+
+func (d *Driver) namesBucket() bool { return strings.EqualFold(d.Name, "s3") && d.Bucket != "" }
 
 func (d *Driver) location() string { return "s3://" + path.Join(d.Bucket, d.Prefix) }
 

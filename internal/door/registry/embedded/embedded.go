@@ -34,7 +34,9 @@ type Registry struct {
 	contents *contentCache
 	pushes   *pushLock
 	uploads  uploadTurns
-	scans    singleflight.Group
+	// scans look for referrers without an entry, and scanned holds the repositories in which that is done.
+	scans   singleflight.Group
+	scanned sync.Map
 
 	// lifetime ends with Close, and with it the work in the background.
 	lifetime   context.Context

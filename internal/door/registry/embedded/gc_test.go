@@ -154,6 +154,10 @@ func TestCollectionStopsAtWhatItCannotRead(t *testing.T) {
 	Equal(t, "stored", p.stored(), before)
 
 	p.start(t).want(202, "DELETE", "manifests/"+damaged.Digest.String())
+	Write(t, p.dir, volume.Repository("app").Tag("torn"), "")
+	_, err = p.collect(t, gc.Options{})
+	ErrorWith(t, err, "the tag torn", "delete it")
+	p.start(t).want(202, "DELETE", "manifests/torn")
 	unmounted := filepath.Join(p.dir, volume.RepositoriesDir, "unmounted")
 	OK(t, os.Symlink(filepath.Join(p.dir, "nowhere"), unmounted))
 	_, err = p.collect(t, gc.Options{})

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 
@@ -79,19 +78,23 @@ func TestWhatAManifestMayName(t *testing.T) {
 		manifest object
 		refusal  string
 	}{
-		"non-distributable":       {imageOf(config, absent(foreign+"+gzip", "https://layers.test/1")), ""},
-		"the same in zstd":        {imageOf(config, absent(foreign+"+zstd", "https://layers.test/1")), ""},
-		"the same without URLs":   {imageOf(config, absent(foreign)), ""},
-		"Docker's foreign layer":  {docker, ""},
-		"an absent subject":       {with("subject", absent(v1.MediaTypeImageManifest)), ""},
-		"a URL of another scheme": {imageOf(config, absent(foreign, "file:///etc/passwd")), "MANIFEST_INVALID"},
-		"an absent layer":         {imageOf(config, absent(v1.MediaTypeImageLayerGzip, "https://layers.test/1")), "MANIFEST_BLOB_UNKNOWN"},
-		"one that is also needed": {imageOf(config, absent(foreign), absent(v1.MediaTypeImageLayer)), "MANIFEST_BLOB_UNKNOWN"},
-		"an absent config":        {imageOf(absent(foreign)), "MANIFEST_BLOB_UNKNOWN"},
-		"an absent child":         {indexOf(absent(foreign)), "MANIFEST_BLOB_UNKNOWN"},
-		"a malformed digest":      {imageOf(config, v1.Descriptor{Digest: "sha256:../.."}), "MANIFEST_INVALID"},
-		"a malformed subject":     {with("subject", object{"digest": "sha256:../.."}), "MANIFEST_INVALID"},
-		"another schema":          {with("schemaVersion", 1), "MANIFEST_INVALID"},
+		"non-distributable":        {imageOf(config, absent(foreign+"+gzip", "https://layers.test/1")), ""},
+		"the same in zstd":         {imageOf(config, absent(foreign+"+zstd", "https://layers.test/1")), ""},
+		"the same without URLs":    {imageOf(config, absent(foreign)), ""},
+		"Docker's foreign layer":   {docker, ""},
+		"an absent subject":        {with("subject", absent(v1.MediaTypeImageManifest)), ""},
+		"a URL of another scheme":  {imageOf(config, absent(foreign, "file:///etc/passwd")), "MANIFEST_INVALID"},
+		"an absent layer":          {imageOf(config, absent(v1.MediaTypeImageLayerGzip, "https://layers.test/1")), "MANIFEST_BLOB_UNKNOWN"},
+		"one that is also needed":  {imageOf(config, absent(foreign), absent(v1.MediaTypeImageLayer)), "MANIFEST_BLOB_UNKNOWN"},
+		"an absent config":         {imageOf(absent(foreign)), "MANIFEST_BLOB_UNKNOWN"},
+		"an absent child":          {indexOf(absent(foreign)), "MANIFEST_BLOB_UNKNOWN"},
+		"a malformed digest":       {imageOf(config, v1.Descriptor{Digest: "sha256:../.."}), "DIGEST_INVALID"},
+		"the same in the config":   {imageOf(v1.Descriptor{Digest: "sha256:../.."}), "DIGEST_INVALID"},
+		"two lists of layers":      {with("Layerſ", []v1.Descriptor{config}), "appears twice"},
+		"two digests":              {with("layers", []object{{"digest": config.Digest, "Digest": config.Digest}}), "appears twice"},
+		"annotations in two cases": {with("annotations", object{"a": "1", "A": "2"}), ""},
+		"a malformed subject":      {with("subject", object{"digest": "sha256:../.."}), "MANIFEST_INVALID"},
+		"another schema":           {with("schemaVersion", 1), "MANIFEST_INVALID"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			if c.refusal == "" {
@@ -139,14 +142,14 @@ func TestListsComeWholeAndInOrderAtEveryPageSize(t *testing.T) {
 		tags := []string{"V1", "_uploads", "v1", "v1-rc", "v1-rc.1", "v1-rc.2", "v1.0", "v1.0.1", "v10", "v1_"}
 		r.put(digest.FromString(JSON(indexOf())).String()+"?tag="+strings.Join(tags, "&tag="), indexOf()).Want(t, 201)
 		Write(t, p.dir, "docker/registry/v2/repositories/app/_manifests/tags/unfinished/index/sha256/00/link", "")
-		repositories := []string{"app", "app-x", "app/0", "app/tags", "app0", "b/c/d"}
+		repositories := []string{"app", "app-x", "app-x.y", "app-x/y", "app.x", "app/0", "app/0/1", "app/tags", "app0", "app_x", "b/c-d", "b/c/d"}
 		for _, name := range repositories[1:] {
 			r.do("PUT", "/v2/"+name+"/manifests/v1", JSON(indexOf()), "Content-Type", v1.MediaTypeImageIndex).Want(t, 201)
 		}
 		r.want(202, "POST", "/v2/only/an-upload/blobs/uploads/")
 		for _, size := range []string{"", "1", "2", "3", "4", "10"} {
 			Equal(t, "tags by "+size, r.names("tags/list?n="+size, "tags"), tags)
-			Equal(t, "repositories by "+size, slices.Sorted(slices.Values(r.names("/v2/_catalog?n="+size, "repositories"))), repositories)
+			Equal(t, "repositories by "+size, r.names("/v2/_catalog?n="+size, "repositories"), repositories)
 		}
 		Equal(t, "after a tag that is not there", r.names("tags/list?last=v1.0.0", "tags"), tags[7:])
 		Equal(t, "none", r.want(200, "GET", "tags/list?n=0").Field("tags"), "[]")

@@ -75,6 +75,9 @@ func (c *call) readPush(ref reference) (*push, error) {
 	if len(body) > volume.MaxManifestBytes {
 		return nil, refuse(http.StatusRequestEntityTooLarge, "MANIFEST_INVALID", "the manifest is larger than the limit of 4 MiB")
 	}
+	if err := checkFields(body); err != nil {
+		return nil, err
+	}
 	manifest, descriptor, err := distribution.UnmarshalManifest(c.r.Header.Get("Content-Type"), body)
 	if err != nil {
 		return nil, invalidManifest("not a manifest of the type that Content-Type names: %.200v", err)
@@ -127,6 +130,9 @@ func (p *push) store(ctx context.Context, engine distribution.Repository) error 
 	}
 	required := p.required()
 	for _, problem := range problems {
+		if errors.Is(problem, digest.ErrDigestInvalidFormat) || errors.Is(problem, digest.ErrDigestInvalidLength) || errors.Is(problem, digest.ErrDigestUnsupported) {
+			return errDescriptorDigest
+		}
 		missing, ok := errors.AsType[distribution.ErrManifestBlobUnknown](problem)
 		if !ok {
 			return invalidManifest("a descriptor is malformed: %.200v", problem)

@@ -4,12 +4,10 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"net/url"
 	"path"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
@@ -134,7 +132,7 @@ func (c *call) candidates(ctx context.Context, subject digest.Digest) ([]digest.
 }
 
 // taggedReferrers reads the index that clients keep under a tag where a registry
-// has no referrers API. It finds what such a registry added after the scan.
+// has no referrers API. It finds what such a registry adds while this one runs.
 func (c *call) taggedReferrers(ctx context.Context, subject digest.Digest) ([]digest.Digest, error) {
 	d, err := c.volume.Link(ctx, c.repository.Tag(string(subject.Algorithm())+"-"+subject.Encoded()[:64]))
 	if err != nil {
@@ -155,72 +153,4 @@ func (c *call) taggedReferrers(ctx context.Context, subject digest.Digest) ([]di
 		}
 	}
 	return found, nil
-}
-
-// bySubject lists manifests under the digests of their subjects.
-type bySubject map[digest.Digest][]digest.Digest
-
-// earlierReferrers scans a repository, once, for the referrers that were stored without an entry in the index.
-func (c *call) earlierReferrers(ctx context.Context) (bySubject, error) {
-	if err := c.volume.Has(ctx, c.repository.ReferrersComplete()); !volume.Absent(err) {
-		return nil, err
-	}
-	// The scan outlives a caller who gives up, or a large one might never end.
-	g, repository := c.Registry, c.repository
-	select {
-	case scan := <-g.scans.DoChan(string(repository), func() (any, error) { return g.scanReferrers(g.lifetime, repository) }):
-		return scan.Val.(bySubject), scan.Err
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-}
-
-func (g *Registry) scanReferrers(ctx context.Context, repository volume.Repository) (bySubject, error) {
-	var manifests []digest.Digest
-	err := g.volume.Files(ctx, repository.Revisions(), func(f volume.File) error {
-		if d, file, ok := volume.CutDigest(strings.TrimPrefix(f.Path, repository.Revisions()+"/")); ok && file == "link" {
-			manifests = append(manifests, d)
-		}
-		return nil
-	})
-	if err != nil || len(manifests) == 0 { // asking about a repository must not create it
-		return nil, err
-	}
-	var mu sync.Mutex
-	var unwritten error // on a full or read-only volume, the answer comes from the scan each time
-	found := bySubject{}
-	err = volume.Each(ctx, len(manifests), func(ctx context.Context, i int) error {
-		subject, err := g.subjectOf(ctx, repository, manifests[i])
-		if subject != "" {
-			failure := g.volume.PutContent(ctx, repository.Referrer(subject, manifests[i]), nil)
-			mu.Lock()
-			defer mu.Unlock()
-			found[subject], unwritten = append(found[subject], manifests[i]), cmp.Or(unwritten, failure)
-		}
-		return err
-	})
-	if err == nil && unwritten == nil {
-		unwritten = g.volume.PutContent(ctx, repository.ReferrersComplete(), nil)
-	}
-	if unwritten != nil {
-		g.log.Warn().Str("component", "storage").Str("repository", string(repository)).Err(unwritten).Msg("the index of referrers could not be written")
-	}
-	return found, err
-}
-
-// subjectOf returns "" for a manifest that has no subject, or that could not be served either.
-func (g *Registry) subjectOf(ctx context.Context, repository volume.Repository, d digest.Digest) (digest.Digest, error) {
-	target, err := g.volume.Link(ctx, repository.Revision(d))
-	if err != nil {
-		return "", volume.IgnoreAbsent(err)
-	}
-	m, _, err := volume.ReadManifest(ctx, g.volume, target)
-	if errors.Is(err, volume.ErrNotManifest) {
-		return "", nil
-	}
-	if err != nil {
-		return "", volume.IgnoreAbsent(err)
-	}
-	subject, _ := m.SubjectDigest()
-	return subject, nil
 }

@@ -127,7 +127,10 @@ func (c *collection) readTags(ctx context.Context, in *inventory, manifests map[
 	targets := make([]digest.Digest, len(tags))
 	err := volume.Each(ctx, len(tags), func(ctx context.Context, i int) (err error) {
 		targets[i], err = c.volume.Link(ctx, in.name.Tag(tags[i]))
-		return volume.IgnoreAbsent(err)
+		if volume.IgnoreAbsent(err) != nil {
+			return fmt.Errorf("the tag %s cannot be read (%w); push it again, or delete it through the registry", tags[i], err)
+		}
+		return nil
 	})
 	for i, tag := range tags {
 		if manifests[targets[i]] == nil {
@@ -182,7 +185,7 @@ func (c *collection) planManifests(in *inventory, live map[digest.Digest]*node) 
 		}
 	}
 	if len(live) == 0 { // the repository leaves the catalog
-		c.stages[stageLinks] = append(c.stages[stageLinks], in.name.Manifests(), path.Dir(in.name.ReferrersComplete()))
+		c.stages[stageLinks] = append(c.stages[stageLinks], in.name.Manifests(), path.Dir(in.name.ReferrersScanned()))
 	}
 }
 

@@ -80,26 +80,30 @@ func (b *Bucket) Tags(ctx context.Context, repository Repository, last string, l
 		}
 		return nil
 	})
-	if err != nil || len(tags) == 0 {
-		return tags, err
+	if err != nil {
+		return nil, err
 	}
-	// The key "v1/" comes after "v1.2/" and "v1-rc/", but the tag v1 comes before them. So the
-	// tags that are still to come in the bucket and belong on this page are prefixes of the last one seen.
-	if final := tags[len(tags)-1]; len(tags) >= limit {
-		for i, c := range final {
-			if c >= '/' || final[:i] <= last {
-				continue
-			}
-			err := b.Has(ctx, repository.Tag(final[:i]))
-			if err == nil {
-				tags = append(tags, final[:i])
-			} else if !Absent(err) {
-				return nil, err
+	return completePage(tags, last, limit, "/", func(tag string) error { return b.Has(ctx, repository.Tag(tag)) })
+}
+
+// completePage turns the first names after last in the order of their keys, which go on with suffix,
+// into the first in lexical order. The key "v1/" comes after "v1.2/" and "v1-rc/", but the name v1
+// before them. So the names that are still to come and belong on the page are prefixes of the last one seen.
+func completePage(names []string, last string, limit int, suffix string, has func(name string) error) ([]string, error) {
+	if len(names) == limit {
+		final := names[limit-1]
+		for i := range len(final) {
+			if name := final[:i]; name > last && name+suffix > final+suffix && !strings.HasSuffix(name, "/") {
+				if err := has(name); err == nil {
+					names = append(names, name)
+				} else if !Absent(err) {
+					return nil, err
+				}
 			}
 		}
 	}
-	slices.Sort(tags)
-	return tags[:min(limit, len(tags))], nil
+	slices.Sort(names)
+	return names[:min(limit, len(names))], nil
 }
 
 // TagsOf implements [Volume]. The keys show which manifests each tag has had, so only a few links need to be read.
@@ -122,10 +126,7 @@ func (b *Bucket) TagsOf(ctx context.Context, repository Repository, manifest dig
 func (b *Bucket) Repositories(ctx context.Context, last string, limit int) ([]string, error) {
 	// A repository with more keys than one answer holds is cheaper to jump over than to list.
 	const keysPerAnswer = 1000
-	names, after := []string{}, ""
-	if last != "" {
-		after = Repository(last).Manifests() + "0" // the character after the slash
-	}
+	names, after := []string{}, Repository(last).Dir()
 	for more := true; more && len(names) < limit; {
 		more = false
 		current, keys := "", 0
@@ -133,12 +134,12 @@ func (b *Bucket) Repositories(ctx context.Context, last string, limit int) ([]st
 			name, rest, _ := strings.Cut(strings.TrimPrefix(f.Path, RepositoriesDir+"/"), "/_")
 			part, _, _ := strings.Cut(rest, "/")
 			if dir := Repository(name).Dir() + "/_" + part; dir != current {
-				if current, keys = dir, 0; part == "manifests" {
+				if current, keys = dir, 0; part == "manifests" && name > last {
 					names = append(names, name)
 				}
 			}
 			if keys++; keys > keysPerAnswer || len(names) == limit {
-				more, after = true, current+"0"
+				more, after = true, current+"0" // the character after the slash
 				return driver.ErrFilledBuffer
 			}
 			return nil
@@ -147,7 +148,10 @@ func (b *Bucket) Repositories(ctx context.Context, last string, limit int) ([]st
 			return nil, err
 		}
 	}
-	return names, nil
+	return completePage(names, last, limit, "/_manifests", func(name string) error {
+		_, err := b.Stat(ctx, Repository(name).Manifests())
+		return err
+	})
 }
 
 func activeFile(upload Upload) string {

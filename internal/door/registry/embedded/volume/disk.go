@@ -173,7 +173,7 @@ func (d *Disk) Attend(context.Context, Upload, time.Duration) (done func(complet
 // Uploads implements [Volume].
 func (d *Disk) Uploads(ctx context.Context) (map[Upload]time.Time, error) {
 	active := map[Upload]time.Time{}
-	err := d.eachRepository(ctx, "", nil, "_uploads", func(repository Repository) error {
+	err := d.eachRepository(ctx, "", "", "_uploads", func(repository Repository) error {
 		dir := Upload{Repository: repository}.Dir()
 		return d.Files(ctx, path.Clean(dir), func(f File) error {
 			id, _, _ := strings.Cut(strings.TrimPrefix(f.Path, dir), "/")

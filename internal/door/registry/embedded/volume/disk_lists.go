@@ -121,12 +121,8 @@ func (d *Disk) TagsOf(ctx context.Context, repository Repository, manifest diges
 
 // Repositories implements [Volume].
 func (d *Disk) Repositories(ctx context.Context, last string, limit int) ([]string, error) {
-	var after []string
-	if last != "" {
-		after = strings.Split(last, "/")
-	}
 	names := []string{}
-	err := d.eachRepository(ctx, "", after, "_manifests", func(repository Repository) error {
+	err := d.eachRepository(ctx, "", last, "_manifests", func(repository Repository) error {
 		if len(names) == limit {
 			return fs.SkipAll
 		}
@@ -140,35 +136,50 @@ func (d *Disk) Repositories(ctx context.Context, last string, limit int) ([]stri
 }
 
 // eachRepository visits the repositories below parent that have the directory
-// part, and whose further elements come later than after.
-func (d *Disk) eachRepository(ctx context.Context, parent Repository, after []string, part string, visit func(Repository) error) error {
-	first := ""
-	if len(after) > 0 {
-		first = after[0]
-	}
+// part, in lexical order, as far as the rest of their names comes later than after.
+func (d *Disk) eachRepository(ctx context.Context, parent Repository, after, part string, visit func(Repository) error) error {
+	first, _, _ := strings.Cut(after, "/")
 	names, err := d.namesFrom(path.Clean(parent.Dir()), first)
 	if err != nil {
 		return err
 	}
+	child := func(name string) Repository { return Repository(path.Join(string(parent), name)) }
+	// What lies below a name waits for its turn: "a/b" comes after "a-c". The last one here is the next.
+	var waiting []string
+	for i := range len(first) {
+		if i > 0 && first[i] < '/' {
+			waiting = append(waiting, first[:i])
+		}
+	}
+	descend := func(before string) error {
+		for len(waiting) > 0 && waiting[len(waiting)-1]+"/" < before {
+			name := waiting[len(waiting)-1]
+			waiting = waiting[:len(waiting)-1]
+			rest, inside := strings.CutPrefix(after, name+"/")
+			if !inside {
+				rest = ""
+			}
+			if inside || name+"/" > after {
+				if err := d.eachRepository(ctx, child(name), rest, part, visit); err != nil {
+					return err
+				}
+			}
+		}
+		return ctx.Err()
+	}
 	for _, name := range names {
-		if err := ctx.Err(); err != nil {
+		if err := descend(name); err != nil {
 			return err
 		}
 		if strings.HasPrefix(name, "_") {
 			continue
 		}
-		child := Repository(path.Join(string(parent), name))
-		var childAfter []string
-		if name == first {
-			childAfter = after[1:]
-		} else if d.Has(ctx, child.Dir()+"/"+part) == nil {
-			if err := visit(child); err != nil {
+		if name > after && d.Has(ctx, child(name).Dir()+"/"+part) == nil {
+			if err := visit(child(name)); err != nil {
 				return err
 			}
 		}
-		if err := d.eachRepository(ctx, child, childAfter, part, visit); err != nil {
-			return err
-		}
+		waiting = append(waiting, name)
 	}
-	return nil
+	return descend("\xff")
 }

@@ -19,7 +19,7 @@ import (
 //	    _manifests/tags/TAG/current/link
 //	    _manifests/tags/TAG/index/ALGORITHM/HEX/link      each manifest that the tag has had
 //	    _referrers/ALGORITHM/HEX/ALGORITHM-HEX          * a subject, and a manifest that names it
-//	    _referrers/complete                             * the manifests from before this index are in it
+//	    _referrers/scanned                              * up to when manifests were checked for a subject
 //	    _uploads/ID/
 //	claimgate/locks/, claimgate/uploads/                * in a bucket
 //	claimgate.lock                                      * in a directory
@@ -85,8 +85,8 @@ func (r Repository) Referrer(subject, referrer digest.Digest) string {
 	return r.Referrers(subject) + "/" + string(referrer.Algorithm()) + "-" + referrer.Encoded()
 }
 
-// ReferrersComplete exists once every manifest with a subject has its file.
-func (r Repository) ReferrersComplete() string { return r.Dir() + "/_referrers/complete" }
+// ReferrersScanned holds a time. The manifests from before it have their files.
+func (r Repository) ReferrersScanned() string { return r.Dir() + "/_referrers/scanned" }
 
 // Upload names a blob upload.
 type Upload struct {

@@ -40,7 +40,7 @@ type Volume interface {
 	Tags(ctx context.Context, repository Repository, last string, limit int) ([]string, error)
 	// TagsOf returns the tags that point to manifest now, in lexical order.
 	TagsOf(ctx context.Context, repository Repository, manifest digest.Digest) ([]string, error)
-	// Repositories returns up to limit names after last, in distribution's order.
+	// Repositories returns up to limit names after last, in lexical order.
 	Repositories(ctx context.Context, last string, limit int) ([]string, error)
 
 	// Attend shows other processes that upload is active, every interval until done is called.
