@@ -153,6 +153,7 @@ func (d *Decision) audit(line *zerolog.Event) {
 			optional(pod, c.name, caller.claim(c.path...))
 		}
 		line.Dict("kubernetes", pod)
+		return // a cluster's token has no claims of a CI run
 	}
 	var run *zerolog.Event
 	for _, name := range runClaims {
