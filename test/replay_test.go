@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/claimgate/claimgate/authn/authntest"
+	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/doors"
 	"github.com/claimgate/claimgate/internal/inspect"
@@ -64,7 +65,8 @@ const everyDoor = `
 
 // conditions read every part of a request, and the time so finely that no other would do.
 var conditions = []string{
-	"true", "req.tag != 'old'", "req.client.ip == '192.0.2.7'", "req.client.forwardedFor.size() != 0", "req.userAgent == 'one'", "req.method != 'HEAD'",
+	"true", "req.tag != 'old'", "req.client.ip == '192.0.2.7'", "req.client.forwardedFor.size() != 0", "req.userAgent == 'one'", "size(bytes(req.userAgent)) == 3",
+	"req.method != 'HEAD'",
 	"!req.tls.enabled", "req.claims.ref_protected == 'true'", "req.time.getMilliseconds() % 2 == 0", "req.referenceType != 'digest'",
 }
 
@@ -126,7 +128,7 @@ func (w *world) credential(audience, seller string) string {
 func (w *world) key(seller string) string { return w.pick(append(w.keys[seller], "")...) }
 
 func (w *world) send(line, token, body string, header ...string) e2e.Response {
-	return w.Do(w.t, line, token, body, append(header, "User-Agent", w.pick("one", "two"), "X-Forwarded-For", w.pick("192.0.2.7", "192.0.2.8"))...)
+	return w.Do(w.t, line, token, body, append(header, "User-Agent", w.pick("one", "one", "two", "\xff"), "X-Forwarded-For", w.pick("192.0.2.7", "192.0.2.8"))...)
 }
 
 func (w *world) keep(seller, key string) {
@@ -189,7 +191,7 @@ func (w *world) visits() map[string]func() {
 		},
 		"apiKeys": func() {
 			body := form("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange", "subject_token_type", "urn:ietf:params:oauth:token-type:jwt",
-				"subject_token", w.token("a"), "scope", w.pick("", "repository:own:pull"))
+				"subject_token", w.token("a"), "scope", w.pick("", "repository:own:pull", "repository:open:push"))
 			for range 1 + w.IntN(2) { // the second is refused by the store
 				w.keep("apiKeys", w.send("POST /oauth/token", "", body, "Content-Type", asForm).Field("access_token"))
 			}
@@ -239,12 +241,20 @@ func TestUnchangedConfigurationReplaysWithoutChange(t *testing.T) {
 			for line, err := range replay.Read(records, file) {
 				OK(t, err)
 				v, obstacle := explainer.Rejudge(t.Context(), line)
-				if obstacle != "" {
+				why := explainer.Why(t.Context(), line)
+				marked := slices.ContainsFunc(why.Steps, func(step celmap.Step) bool { return step.Status == "fail" })
+				if why.Now != nil || why.Verdict != line.Outcome || !why.Allowed && (!marked || why.Fix == "") {
+					t.Errorf("seed %d: why says %s", seed, JSON(why))
+				}
+				if obstacle != "" || line.Asked.Altered {
 					continue
 				}
 				replayed[fmt.Sprint(line.Door, v.Allowed)]++
 				if got := []string{string(v.Outcome()), v.Identity.Username()}; !slices.Equal(got, []string{string(line.Outcome), line.Username}) || v.Rule != line.Rule {
 					t.Errorf("seed %d: %q by %q, for %s", seed, got, cmp.Or(v.Rule, fmt.Sprint(v.Err)), JSON(line))
+				}
+				if line.KeyScope != "" && !v.Allowed {
+					replayed["scoped key"]++
 				}
 				if line.Credential == audit.CredentialKey {
 					replayed[line.Door+" key"]++
@@ -255,7 +265,7 @@ func TestUnchangedConfigurationReplaysWithoutChange(t *testing.T) {
 	for _, name := range names {
 		Equal(t, name+" has replayed both verdicts", min(replayed[fmt.Sprint(name, true)], replayed[fmt.Sprint(name, false)]) > 0, true)
 	}
-	for _, name := range []string{"registry", "nuget", "npm"} {
+	for _, name := range []string{"registry", "nuget", "npm", "scoped"} {
 		Equal(t, name+" has replayed keys", replayed[name+" key"] > 0, true)
 	}
 }

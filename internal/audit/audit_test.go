@@ -53,6 +53,13 @@ func TestStrangerGetsOnlyABoundedSummary(t *testing.T) {
 	Lacks(t, JSON(line), "password")
 }
 
+func TestRecordSaysIfItsQuestionWasAltered(t *testing.T) {
+	for agent, want := range map[string]bool{"curl \ufffd\u202e": false, "curl \xff": true, NewECKey().Sign("", map[string]any{"a": 1}): true} {
+		line := recorded(t, audit.Request{}, audit.Record{Outcome: audit.Rejected, Asked: &audit.Question{Request: accesscontrol.Request{UserAgent: agent}}})
+		Equal(t, "altered", line.Asked.Altered, want)
+	}
+}
+
 func TestDetailsCannotShadowTheSharedFields(t *testing.T) {
 	line := recorded(t, audit.Request{}, audit.Record{Outcome: audit.Allowed, Details: map[string]string{"username": "alice", "count": "3", "key_id": "k", "via": "api"}})
 	Equal(t, "shared", []any{line.Username, line.Count, line.KeyID}, []any{"", int64(1), "k"})

@@ -13,6 +13,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/claimgate/claimgate/authn"
+	"github.com/claimgate/claimgate/internal/audit/logging"
 )
 
 const (
@@ -173,11 +174,12 @@ func (d *Decision) audit(line *zerolog.Event) {
 func (d *Decision) replayable(line *zerolog.Event) {
 	credential := d.Credential()
 	line.Str("config", d.Config).Str("credential", string(credential))
+	var claims []byte
 	switch refused := d.genuine(); {
 	case refused != nil:
-		addClaims(line, refused.Signature, refused.Claims)
+		claims = addClaims(line, refused.Signature, refused.Claims)
 	case !d.Identity.Anonymous():
-		addClaims(line, d.Identity.Signature(), d.Identity.Claims())
+		claims = addClaims(line, d.Identity.Signature(), d.Identity.Claims())
 	case credential == CredentialUnverified:
 		if summary := summarise(d.Request.Credential); len(summary) > 0 {
 			line.RawJSON("unverified", compact(summary))
@@ -198,17 +200,27 @@ func (d *Decision) replayable(line *zerolog.Event) {
 		limit = maxStrangerQuestionBytes
 	}
 	text := compact(asked)
+	if asked.Altered = altered(claims) || altered(text) || len(d.Identity.Username()) > maxFieldBytes; asked.Altered {
+		text = compact(asked)
+	}
 	if len(text) > limit {
 		text = compact(Asked{Time: asked.Time, TooLarge: true})
 	}
 	line.RawJSON("request", text)
 }
 
-func addClaims(line *zerolog.Event, signature authn.Signature, claims map[string]any) {
+func addClaims(line *zerolog.Event, signature authn.Signature, claims map[string]any) []byte {
 	optional(line, "entry", signature.Entry)
 	optional(line, "keys", signature.Keys)
 	optional(line, "alg", signature.Algorithm)
-	line.RawJSON("claims", compact(claims))
+	text := compact(claims)
+	line.RawJSON("claims", text)
+	return text
+}
+
+// altered reports whether the encoder has mended text, or a log will redact it.
+func altered(text []byte) bool {
+	return bytes.Contains(text, []byte(`\ufffd`)) || !bytes.Equal(logging.Redact(text), text)
 }
 
 // compact is for values that came from JSON or are made of strings, which always encode.

@@ -89,6 +89,8 @@ type Asked struct {
 	TooLarge bool `json:"too_large,omitempty"`
 	// Overruled is set if the outcome is not the judge's, but came from a store, a cluster or a backend.
 	Overruled bool `json:"overruled,omitempty"`
+	// Altered is set if the claims or the question are not as the judge saw them: they held a credential, or invalid UTF-8.
+	Altered bool `json:"altered,omitempty"`
 }
 
 func askedOf(q *Question) Asked {

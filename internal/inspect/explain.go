@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -155,6 +156,7 @@ func refusal(v door.Verdict, steps []celmap.Step) Report {
 	if errors.Is(v.Err, authn.ErrNoCredential) {
 		report.Reason, report.Fix = "there is no credential", "send a token"
 	}
+	report.markFailure(0)
 	return report
 }
 
@@ -177,15 +179,43 @@ func (e *Explainer) report(v door.Verdict, steps []celmap.Step, authenticated in
 		if i < authenticated || v.Allowed { // what failed for an earlier entry needs no fix
 			steps[i].Fix = ""
 		}
-		report.Fix = cmp.Or(report.Fix, steps[i].Fix)
+	}
+	if v.Allowed {
+		return report
+	}
+	report.Fix = likelyFix(v, steps)
+	report.markFailure(authenticated)
+	return report
+}
+
+// markFailure gives a refusal a step that fails, unless one from the given position on does.
+func (r *Report) markFailure(from int) {
+	if !slices.ContainsFunc(r.Steps[from:], func(step celmap.Step) bool { return step.Status == "fail" }) {
+		r.Steps = append(r.Steps, celmap.Step{Stage: "door", Status: "fail", Detail: cmp.Or(r.Reason, "the door refuses this"), Fix: r.Fix})
+	}
+}
+
+// likelyFix chooses among the hints of a refusal's steps, and has its own where they have none.
+func likelyFix(v door.Verdict, steps []celmap.Step) string {
+	var first, condition string
+	for _, step := range steps {
+		if first = cmp.Or(first, step.Fix); step.Stage == "condition" {
+			condition = cmp.Or(condition, step.Fix)
+		}
 	}
 	switch {
-	case report.Verdict == audit.Rejected:
-		report.Fix = "send a token, or add an anonymousPolicy"
-	case report.Verdict == audit.Denied && report.Fix == "" && strings.HasPrefix(v.Rule, "repositories["):
-		report.Fix = fmt.Sprintf("add a policy to %s for the user %q or one of its groups", v.Rule, id.Username())
+	case v.Outcome() == audit.Rejected:
+		return "send a token, or add an anonymousPolicy"
+	case first != "":
+		return cmp.Or(condition, first) // any other fix would go round the condition
+	case strings.HasPrefix(v.Rule, "repositories["):
+		return fmt.Sprintf("add a policy to %s for the user %q or one of its groups", v.Rule, v.Identity.Username())
+	case v.Rule == "adminPolicy":
+		return fmt.Sprintf("give the user %q or one of its groups read in accessControl.adminPolicy", v.Identity.Username())
+	case v.Rule == "the credential's scope":
+		return "get a key or a registry token whose scope includes this"
 	}
-	return report
+	return "change the request or the caller's identity, as the reason says"
 }
 
 func (d *doorway) identify(ctx context.Context, q Question, trace *celmap.Trace) (authn.Identity, error) {

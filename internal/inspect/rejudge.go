@@ -23,9 +23,10 @@ const (
 	notJudged   Obstacle = "the request was malformed, rate-limited or met an outage"
 	notVerified Obstacle = "the credential was not verified, so its claims are unknown"
 	delegated   Obstacle = "a registry token carried its own rights"
-	notAsked    Obstacle = "the door's rules were not asked"
+	notAsked    Obstacle = "the door's rules were not asked, as for the admin token or a console session"
 	overruled   Obstacle = "the store, a cluster or a backend had the last word"
 	tooLarge    Obstacle = "the request was larger than the limit for a record"
+	altered     Obstacle = "the verdict may hang on text that was redacted or was not UTF-8"
 	unknownDoor Obstacle = "this release lacks the door"
 	undecided   Obstacle = "the door's rules could not be applied"
 )
@@ -66,6 +67,9 @@ func (e *Explainer) Rejudge(ctx context.Context, l audit.Line) (door.Verdict, Ob
 	}
 	if v.Outcome() == audit.Unavailable {
 		return v, undecided
+	}
+	if l.Asked.Altered && v.Allowed != (l.Outcome == audit.Allowed) {
+		return v, altered
 	}
 	return v, ""
 }

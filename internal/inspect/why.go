@@ -75,6 +75,8 @@ func (e *Explainer) Why(ctx context.Context, l audit.Line) Why {
 		if why.Report = now; why.ConfigChanged {
 			why.Note += " The steps are those of the running one, which decides the same."
 		}
+	case l.Asked.Altered:
+		why.Note = strings.TrimSpace(why.Note + " There are no further steps: " + string(altered) + ".")
 	case why.ConfigChanged:
 		why.Now = &now
 		why.Note += fmt.Sprintf(" Under the running one this request is %s.", now.Verdict)
@@ -151,6 +153,8 @@ func recorded(l audit.Line) Report {
 		report.Fix = "send a token"
 	case l.Outcome == audit.Denied && l.Credential == audit.CredentialDelegated:
 		report.Fix = "ask the token service for a token whose scope includes this"
+	case l.Outcome == audit.Denied:
+		report.Fix = "change what the reason names"
 	}
 	step.Fix = report.Fix
 	report.Steps = []celmap.Step{step}

@@ -66,6 +66,20 @@ func TestRulesOfTiedPatternsAreAllUsed(t *testing.T) {
 	Equal(t, "unused", report.Unused, []string{`repositories["idle"].defaultPolicy`})
 }
 
+func TestAlteredRecordShowsNoChange(t *testing.T) {
+	e, altered := explainer(t), strings.NewReplacer(`"request":{`, `"request":{"altered":true,`)
+	report := Must(replay.Run(t.Context(), e, read(altered.Replace(record("app", "")+record("unknown", "")))))
+	Equal(t, "changed, unchanged and skipped", []any{report.Changed(), report.Unchanged, report.Skipped[0].Count}, []any{false, int64(1), int64(1)})
+}
+
+func TestFailedConditionIsTheLikelyFix(t *testing.T) {
+	e := Must(explainer(t).Amended("p", []byte(`accessControl: {repositories: {"*": {defaultPolicy: [read]},
+  app: {policies: [{users: [alice], actions: [read], conditions: [{expression: "false"}]}]}}}`)))
+	defer e.Close()
+	why := e.Why(t.Context(), Must(audit.ParseLine([]byte(record("app", "")))))
+	Contains(t, why.Now.Fix, "conditions[0] stands in the way")
+}
+
 func TestDeadlineGivesAPartialReport(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 0)
 	defer cancel()

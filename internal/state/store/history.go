@@ -102,7 +102,7 @@ func insertDecisions(ctx context.Context, tx *sql.Tx, rows []Decision) error {
 		fold := sql.NullString{String: d.Fold, Valid: d.Fold != ""}
 		tuples = append(tuples, args.add(d.ID, d.Pool, fold, d.Repeats, d.Last.UnixNano(), d.RequestID, d.Door, d.Outcome, d.Username, d.Repository, d.Words))
 	}
-	result, err := tx.QueryContext(ctx, `INSERT INTO decisions (id, pool, fold, repeats, last_at, request_id, door, outcome, username, repository, words)
+	ids, err := collect(ctx, tx, scanID, `INSERT INTO decisions (id, pool, fold, repeats, last_at, request_id, door, outcome, username, repository, words)
 		VALUES (`+strings.Join(tuples, "), (")+`)
 		ON CONFLICT (fold) WHERE fold IS NOT NULL DO UPDATE SET repeats = decisions.repeats + excluded.repeats,
 			last_at = CASE WHEN excluded.last_at > decisions.last_at THEN excluded.last_at ELSE decisions.last_at END
@@ -110,20 +110,15 @@ func insertDecisions(ctx context.Context, tx *sql.Tx, rows []Decision) error {
 	if err != nil {
 		return err
 	}
-	defer result.Close()
 	args, tuples = nil, nil
-	for result.Next() {
-		var id int64
-		if err := result.Scan(&id); err != nil {
-			return err
-		}
+	for _, id := range ids {
 		// A repeat comes back with the id of the row that it joined, which has its document.
 		if i := slices.IndexFunc(rows, func(d Decision) bool { return d.ID == id }); i >= 0 {
 			tuples = append(tuples, args.add(id, string(rows[i].Document)))
 		}
 	}
-	if err := result.Err(); err != nil || len(tuples) == 0 {
-		return err
+	if len(tuples) == 0 {
+		return nil
 	}
 	_, err = tx.ExecContext(ctx, `INSERT INTO decision_documents (id, document) VALUES (`+strings.Join(tuples, "), (")+`)`, args...)
 	return err
@@ -161,7 +156,7 @@ func (s *Store) Decisions(ctx context.Context, q DecisionQuery) (rows []Decision
 		return clause + ` ORDER BY id DESC`
 	}
 	query := fmt.Sprintf(`SELECT id %s LIMIT 1 OFFSET %d`, window(q.From), q.Window-1)
-	if next, err = one(list(ctx, s, scanID, query, args...)); err != nil && !errors.Is(err, ErrNotFound) {
+	if next, err = one(listInOrder(ctx, s, scanID, query, args...)); err != nil && !errors.Is(err, ErrNotFound) {
 		return nil, 0, err
 	}
 
@@ -174,12 +169,45 @@ func (s *Store) Decisions(ctx context.Context, q DecisionQuery) (rows []Decision
 	if q.Word != "" {
 		query += ` AND words LIKE ` + args.add("%"+likeEscaper.Replace(q.Word)+"%") + ` ESCAPE '\'`
 	}
-	rows, err = list(ctx, s, scanDecision, fmt.Sprintf(`SELECT id, repeats, last_at, (SELECT document FROM decision_documents d WHERE d.id = found.id)
+	rows, err = listInOrder(ctx, s, scanDecision, fmt.Sprintf(`SELECT id, repeats, last_at, (SELECT document FROM decision_documents d WHERE d.id = found.id)
 		FROM (%s ORDER BY id DESC LIMIT %d) found ORDER BY id DESC`, query, q.Limit), args...)
 	if len(rows) == q.Limit {
 		next = rows[len(rows)-1].ID
 	}
 	return rows, next, err
+}
+
+// listInOrder is list for a query whose cost is bounded only if it walks an index. PostgreSQL
+// would rather sort the whole table whenever its statistics are behind, as after a burst of rows.
+func listInOrder[T any](ctx context.Context, s *Store, scan func(*sql.Rows) (T, error), query string, args ...any) (items []T, err error) {
+	if !s.Shared() {
+		return list(ctx, s, scan, query, args...)
+	}
+	err = s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
+		// The penalty for a sort that remains would pass for a reason to compile the query.
+		if _, err := tx.ExecContext(ctx, `SELECT set_config(name, 'off', true) FROM unnest(ARRAY['enable_sort', 'enable_seqscan', 'enable_bitmapscan', 'jit']) name`); err != nil {
+			return err
+		}
+		items, err = collect(ctx, tx, scan, query, args...)
+		return err
+	})
+	return items, err
+}
+
+func collect[T any](ctx context.Context, tx *sql.Tx, scan func(*sql.Rows) (T, error), query string, args ...any) (items []T, err error) {
+	rows, err := tx.QueryContext(ctx, query, args...)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	for rows.Next() {
+		item, err := scan(rows)
+		if err != nil {
+			return nil, err
+		}
+		items = append(items, item)
+	}
+	return items, rows.Err()
 }
 
 func scanID(rows *sql.Rows) (id int64, err error) {
@@ -208,7 +236,7 @@ func (s *Store) DecisionCounts(ctx context.Context, span time.Duration, since, u
 // TrimDecisions deletes the rows of a pool whose ids are less than below, and all but the newest keep.
 // It works in batches that hold up no other writer for long.
 func (s *Store) TrimDecisions(ctx context.Context, pool int, below int64, keep int) error {
-	excess, err := list(ctx, s, scanID, `SELECT id FROM decisions WHERE pool = $1 ORDER BY id DESC LIMIT 1 OFFSET $2`, pool, keep)
+	excess, err := listInOrder(ctx, s, scanID, `SELECT id FROM decisions WHERE pool = $1 ORDER BY id DESC LIMIT 1 OFFSET $2`, pool, keep)
 	if len(excess) > 0 {
 		below = max(below, excess[0]+1)
 	}
