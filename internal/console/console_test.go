@@ -171,6 +171,17 @@ func TestPastedTextReachesNothing(t *testing.T) {
 	Equal(t, "the report", answer(s.Dir+"/token"), answer(s.Dir+"/absent"))
 	s.post(t, in, "/try", url.Values{"subject": {bystander.Token("registry")}}).Want(t, 200, "Rejected")
 	Lacks(t, s.post(t, in, "/try", url.Values{"subject": {adminToken}}).Body, adminToken)
+	token := s.issuer.Token("registry")
+	for _, answer := range []e2e.Response{
+		s.post(t, in, "/try", url.Values{"subject": {`{"value": "` + token + `"}`}}),
+		s.post(t, in, "/try", url.Values{"subject": {`{"value": ` + token}, "repository": {token}}),
+		s.post(t, in, "/try/policy", url.Values{"policy": {token}}),
+		s.get(t, in, "/decisions?q="+token),
+		s.get(t, in, "/keys?username="+token),
+	} {
+		Contains(t, answer.Body, "[redacted]")
+		Lacks(t, answer.Body, token[strings.LastIndex(token, "."):])
+	}
 
 	s.post(t, in, "/try/policy", url.Values{"policy": {"#" + strings.Repeat("x", config.MaxFileBytes)}}).Want(t, 400, "16 MiB")
 	s.post(t, in, "/keys/revoke", url.Values{"username": {strings.Repeat("x", door.MaxBody)}}).Want(t, 413, "64 KiB")

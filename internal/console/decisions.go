@@ -81,7 +81,7 @@ var sinceOptions = []option{{"", "Any time"}, {"1h", "An hour ago"}, {"24h", "A 
 
 func (v *visit) filterFields(query url.Values) []field {
 	fields := []field{
-		{Name: "q", Label: "Search", Placeholder: "Request id, user, repository or address", Whole: true},
+		{Name: "q", Label: "Search", Placeholder: "Request id, user, repository", Whole: true},
 		{Name: "outcome", Label: "Outcome", Options: options("Any", audit.Outcomes...)},
 		{Name: "door", Label: "Door", Options: options("Any", v.doorsOn()...)},
 		{Name: "since", Label: "Since", Options: sinceOptions},
@@ -198,7 +198,7 @@ func (v *visit) decision() {
 			page.Others = append(page.Others, choice{label, link("/decisions/"+line.RequestID, "n", strconv.Itoa(i)), i == picked})
 		}
 	}
-	if line.Asked != nil && line.Credential != audit.CredentialUnverified && line.Credential != audit.CredentialDelegated {
+	if v.canTry(why) {
 		page.Try = link("/try", "request", line.RequestID, "n", n)
 	}
 	if _, ok := proposal(line); ok {
@@ -215,9 +215,12 @@ func factsOf(line audit.Line) []fact {
 		{Name: "Repository", Value: line.Repository, Link: link("/decisions", "repository", line.Repository)},
 		{Name: "Reference", Value: line.Reference},
 		{Name: "Address", Value: line.ClientIP},
-		{Name: "Issuer", Value: cmp.Or(line.Entry, line.Issuer)},
+		{Name: "Issuer", Value: line.Issuer},
 		{Name: "Subject", Value: line.Subject},
 		{Name: "API key", Value: line.KeyID},
+	}
+	if line.Entry != line.Issuer {
+		all = append(all, fact{Name: "Entry", Value: line.Entry})
 	}
 	if line.Asked != nil {
 		all = append(all, fact{Name: "Client", Value: line.Asked.UserAgent})

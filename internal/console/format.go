@@ -21,6 +21,8 @@ var functions = template.FuncMap{
 	"clock": func(t time.Time) string { return clock(t, time.Now()) },
 	"age":   func(t time.Time) string { return age(time.Since(t)) },
 	"join":  strings.Join,
+	// A browser would show these as a space.
+	"oneLine": strings.NewReplacer("\n", `\n`, "\r", `\r`, "\t", `\t`).Replace,
 
 	"number": number, "counted": counted, "sentence": sentence, "indent": indent, "caller": callerOf, "confirmation": newConfirmation,
 }

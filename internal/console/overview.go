@@ -49,7 +49,9 @@ func (v *visit) overview() {
 	}
 	for _, spec := range v.api.Config.Specs {
 		if spec.On {
-			page.Doors = append(page.Doors, openDoor{spec.Name, strings.Fields(spec.Host + " " + strings.Join(spec.Routes, " "))})
+			// A route with a doubled slash only repeats another, for clients that join URLs badly.
+			addresses := slices.DeleteFunc(append([]string{spec.Host}, spec.Routes...), func(a string) bool { return a == "" || strings.HasPrefix(a, "//") })
+			page.Doors = append(page.Doors, openDoor{spec.Name, addresses})
 		}
 	}
 	warnings := v.warnings()

@@ -85,6 +85,29 @@ func TestRefusedNPMPublishOffersAPolicy(t *testing.T) {
 	for _, control := range regexp.MustCompile(`<(?:input id|select id)="(\w+)"(?:[^>]* value="([^"]*)"|(?s:.*?)value="([^"]*)" selected)`).FindAllStringSubmatch(page, -1) {
 		form.Set(control[1], html.UnescapeString(control[2]+control[3]))
 	}
+	tried := url.Values{"door": {"npm"}, "param.package": {"@acme/web"}, "subject": {s.issuer.Token("npm:localhost", authntest.GitLab("acme/web", "refs/tags/v1"))}}
+	s.post(t, in, "/try", tried).Want(t, 200, ">Denied<")
 	s.post(t, in, "/trust-policies/new", form).Want(t, 303)
+	s.post(t, in, "/try", tried).Want(t, 200, ">Allowed<")
 	Contains(t, exchange().Body, "cgk_")
+}
+
+func TestChangeAndTryIsOfferedOnlyWithTheSameVerdict(t *testing.T) {
+	t.Parallel()
+	s := serve(t, authntest.NewIssuer(t), strings.Replace(settings, "{defaultPolicy: [read]}",
+		`{policies: [{users: [workload], actions: [read], conditions: [{expression: "size(req.client.forwardedFor) == 0"}]}]}`, 1)+"storage: {rootDirectory: registry}")
+	in, token := s.withToken(t), s.issuer.Token("registry")
+	for _, c := range []struct {
+		answer  e2e.Response
+		offered bool
+	}{
+		{s.Do(t, "GET /v2/app/tags/list", token, "").Want(t, 404), true},
+		{s.Do(t, "POST /v2/app/blobs/uploads/", token, "").Want(t, 403), true},
+		{s.Do(t, "GET /v2/app/tags/list", "", "").Want(t, 401), true},
+		{s.Do(t, "GET /v2/app/tags/list", token, "", "X-Forwarded-For", "192.0.2.1").Want(t, 403), false},
+		{s.Do(t, "GET /v2/app/tags/list", token+"x", "").Want(t, 401), false},
+	} {
+		page := s.get(t, in, "/decisions/"+c.answer.Header.Get("X-Request-Id")).Want(t, 200).Body
+		Equal(t, fmt.Sprint("the offer after a ", c.answer.Status), strings.Contains(page, "Change and try"), c.offered)
+	}
 }

@@ -21,7 +21,7 @@ func (v *visit) policies() {
 		return
 	}
 	query := v.r.URL.Query()
-	page := policiesPage{Search: filled(query, field{Name: "q", Label: "Search", Placeholder: "Name, user, repository or package", Whole: true})[0]}
+	page := policiesPage{Search: filled(query, field{Name: "q", Label: "Search", Placeholder: "Repository, package, user", Whole: true})[0]}
 	search := trust.Fold(strings.TrimSpace(query.Get("q")))
 	all = slices.DeleteFunc(all, func(p trust.Policy) bool {
 		words := slices.Concat([]string{p.Name, p.Username, p.Owner + "/" + p.Repository}, p.Packages)

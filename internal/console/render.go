@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"html/template"
-	"io"
 	"io/fs"
 	"net/http"
 	"path"
@@ -14,6 +13,7 @@ import (
 	"sync"
 
 	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/audit/logging"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/admin"
 	"github.com/claimgate/claimgate/internal/state/history"
@@ -86,7 +86,7 @@ func (v *visit) tabs() []choice {
 func (v *visit) show(status int, name, title string, data any) {
 	f := frame{Title: title, Notice: v.takeCookie(noticeCookie), Page: data}
 	if v.secret != "" {
-		f.Tabs, f.User, f.FormToken, f.MayChange = v.tabs(), v.user.Name(), admin.FormToken(v.secret), v.api.MayChange(v.r, v.user)
+		f.Tabs, f.User, f.FormToken, f.MayChange = v.tabs(), v.user.Name(), admin.FormToken(v.secret), v.api.MayChange(v.r.Context(), v.user)
 	}
 	var page strings.Builder
 	if err := pages()[name].Execute(&page, f); err != nil {
@@ -96,7 +96,8 @@ func (v *visit) show(status int, name, title string, data any) {
 	}
 	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	v.w.WriteHeader(status)
-	_, _ = io.WriteString(v.w, reveal(page.String())) // a failed write means that the browser has gone
+	// A token can be pasted into any field, and none may come back.
+	_, _ = v.w.Write(logging.Redact([]byte(reveal(page.String())))) // a failed write means that the browser has gone
 }
 
 func (v *visit) log(err error) {

@@ -26,7 +26,7 @@ func (v *visit) resume() error {
 	if secret == "" {
 		return admin.ErrSignedOut
 	}
-	user, err := v.api.Resume(v.r, secret)
+	user, err := v.api.Resume(v.r.Context(), secret)
 	if err == nil {
 		v.user, v.secret = user, secret
 	}

@@ -113,7 +113,7 @@ func TestSessionsSpanReplicasAndEnd(t *testing.T) {
 			one, two := serve(t, p.Issuer, config), serve(t, p.Issuer, config)
 			person := func() session {
 				attempt, back := p.logIn(t, one, p.Issuer, nil)
-				return one.sessionOf(t, two.get(t, attempt, back))
+				return two.sessionOf(t, two.get(t, attempt, back))
 			}
 
 			first, second, holder := person(), person(), two.withToken(t)
@@ -125,13 +125,14 @@ func TestSessionsSpanReplicasAndEnd(t *testing.T) {
 			}
 			one.post(t, first, "/sign-out", nil).Want(t, 303)
 			wantSignedOut(t, two.get(t, first, "/"))
-			two.get(t, second, "/").Want(t, 200, "root")
+			one.get(t, second, "/").Want(t, 200, "root")
 
 			Write(t, one.Dir, "token", "another token")
 			one.Reconfigure(t, strings.Replace(one.config, "users: [root]", "users: [successor]", 1))
 			wantSignedOut(t, one.get(t, holder, "/"))
-			wantSignedOut(t, one.get(t, second, "/"))
-			wantSignedOut(t, two.get(t, second, "/"))
+			// The second replica still lists the person, as the first will if the change is undone.
+			Eventually(t, "the unused session ends", func() bool { return two.get(t, second, "/access").Status == 303 })
+			wantSignedOut(t, one.get(t, person(), "/"))
 
 			two.get(t, holder, "/").Want(t, 200)
 			Must(db.Exec(`UPDATE sessions SET expires_at = expires_at - $1`, (8 * time.Hour).Milliseconds()))

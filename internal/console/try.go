@@ -14,6 +14,7 @@ import (
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
+	"github.com/claimgate/claimgate/internal/door/publishing"
 	"github.com/claimgate/claimgate/internal/inspect"
 	"github.com/claimgate/claimgate/internal/state/trust"
 )
@@ -64,8 +65,10 @@ func (c *console) paramGroups(values url.Values) []fieldGroup {
 }
 
 func (c *console) tryForm(values url.Values) tryPage {
-	publishing := slices.DeleteFunc(c.doorsOn(), func(name string) bool { return !slices.Contains(trust.Ecosystems, name) })
-	actions := append([]string{"read", "create", "update", "delete"}, trustActions(publishing)...)
+	actions := []string{"read", "create", "update", "delete"}
+	if ecosystems := slices.DeleteFunc(c.doorsOn(), func(name string) bool { return !slices.Contains(trust.Ecosystems, name) }); len(ecosystems) > 0 {
+		actions = slices.Concat(actions, []string{publishing.Exchange}, trustActions(ecosystems))
+	}
 	return tryPage{
 		Subject: filled(values, field{
 			Name: "subject", Label: "Claims or token", Rows: 11, Whole: true, Placeholder: `{"iss": "…", "aud": "…", "sub": "…"}`,
@@ -102,16 +105,32 @@ func (v *visit) tryPage() {
 
 // valuesOf fills the form with a recorded request.
 func valuesOf(line audit.Line) url.Values {
-	asked := cmp.Or(line.Asked, &audit.Asked{})
+	asked := cmp.Or(line.Asked, &audit.Asked{Time: line.Time})
 	values := url.Values{
-		"subject": {indent(line.Claims)}, "door": {line.Door}, "entry": {line.Entry}, "at": {iso(line.Time)},
+		"subject": {indent(line.Claims)}, "door": {line.Door}, "entry": {line.Entry}, "at": {asked.Time.UTC().Format(time.RFC3339Nano)},
 		"action": {asked.Action}, "repository": {asked.Repository}, "reference": {asked.Reference},
 		"method": {asked.Method}, "clientIp": {asked.ClientIP}, "userAgent": {asked.UserAgent}, "tlsVersion": {asked.TLSVersion},
 	}
 	for key, list := range asked.Params {
-		values[paramPrefix+key] = list
+		values.Set(paramPrefix+key, strings.Join(list, ", "))
 	}
 	return values
+}
+
+// canTry reports whether the form can stand for a recorded request: sent unchanged, it must
+// give the request's verdict. It lacks some of what a server sees, such as the scope of a key.
+func (v *visit) canTry(why inspect.Why) bool {
+	line, want := why.Record, cmp.Or(why.Now, &why.Report)
+	if line.Asked == nil || line.Claims == nil && line.Credential != audit.CredentialNone {
+		return false
+	}
+	values := valuesOf(line)
+	q := v.question(values)
+	if q.At = line.Asked.Time; q.SetSubject(values.Get("subject")) != nil {
+		return false
+	}
+	report, err := v.explainer.Explain(v.r.Context(), q)
+	return err == nil && report.Verdict == want.Verdict && report.Rule == want.Rule
 }
 
 func (v *visit) try() {

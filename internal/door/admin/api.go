@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"errors"
@@ -8,6 +9,7 @@ import (
 	"maps"
 	"net/http"
 	"strings"
+	"sync/atomic"
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
@@ -23,14 +25,16 @@ import (
 type API struct {
 	*door.Gate
 	settings Config
+	rules    door.Judge
 	// tokenHash lets tokens of any length be compared in constant time. It is nil without admin.tokenFile.
 	tokenHash []byte
 	// client is nil without admin.signIn.
-	client *client
+	client          *client
+	sessionsChecked atomic.Bool
 }
 
 func newAPI(gate *door.Gate, settings Config) (*API, error) {
-	a := &API{Gate: gate, settings: settings}
+	a := &API{Gate: gate, settings: settings, rules: settings.judge(gate.Policy)}
 	var errs []error
 	if settings.TokenFile != "" {
 		token, err := gate.Secrets.Line(settings.TokenFile)
@@ -113,9 +117,14 @@ func (a *API) judge(r *http.Request, rec *audit.Record, user User, action access
 	return verdict
 }
 
+// allows is judge for a question that is not recorded.
+func (a *API) allows(ctx context.Context, user User, action accesscontrol.Action) bool {
+	return user.holdsToken || a.rules(ctx, door.Case{Question: question(action), Caller: door.Known(user.identity)}).Allowed
+}
+
 // MayChange reports whether user is an admin.
-func (a *API) MayChange(r *http.Request, user User) bool {
-	return a.judge(r, &audit.Record{}, user, accesscontrol.Create).Allowed
+func (a *API) MayChange(ctx context.Context, user User) bool {
+	return a.allows(ctx, user, accesscontrol.Create)
 }
 
 // Refusal is an answer other than success. It has been recorded.

@@ -67,6 +67,7 @@ func (d *Door) Describe(*door.Config) door.Spec {
 	return door.Spec{
 		Name: "admin", On: c.TokenFile != "" || len(c.Audiences) > 0 || c.listsAnyone() || c.SignIn != nil, Routes: []string{"/admin/*"},
 		Audiences: c.Audiences, Reserved: true, NeedsStore: true, Complete: complete,
+		Upkeep: func(ctx context.Context, _ *door.Env) error { return d.api.endStaleSessions(ctx) },
 	}
 }
 
@@ -139,29 +140,31 @@ func (m Members) admits(path, username string, groups []string) string {
 }
 
 // Judge implements [door.Door].
-func (d *Door) Judge(env *door.Env) (door.Judge, error) {
-	return door.WithToken(func(_ context.Context, id authn.Identity, c door.Case) accesscontrol.Decision {
-		username, groups := id.Username(), env.Policy.Groups(id)
-		if rule := d.Admin.admits("admin", username, groups); rule != "" {
-			c.Trace.Pass("admin", "%s lists the caller, who may read and change", rule)
+func (d *Door) Judge(env *door.Env) (door.Judge, error) { return d.Admin.judge(env.Policy), nil }
+
+func (c Config) judge(policy *accesscontrol.Policy) door.Judge {
+	return door.WithToken(func(_ context.Context, id authn.Identity, asked door.Case) accesscontrol.Decision {
+		username, groups := id.Username(), policy.Groups(id)
+		if rule := c.admits("admin", username, groups); rule != "" {
+			asked.Trace.Pass("admin", "%s lists the caller, who may read and change", rule)
 			return accesscontrol.Decision{Allowed: true, Rule: rule}
 		}
-		rule := d.Admin.Viewers.admits("admin.viewers", username, groups)
+		rule := c.Viewers.admits("admin.viewers", username, groups)
 		switch {
 		case rule == "":
-			c.Trace.Fail("admin", "neither the user %q nor any of the groups %q is an admin or a viewer", username, groups)
-			c.Trace.Suggest("add the user to admin.users or admin.viewers.users, or a group to admin.groups or admin.viewers.groups")
+			asked.Trace.Fail("admin", "neither the user %q nor any of the groups %q is an admin or a viewer", username, groups)
+			asked.Trace.Suggest("add the user to admin.users or admin.viewers.users, or a group to admin.groups or admin.viewers.groups")
 			reason := fmt.Sprintf("%q is neither an admin nor a viewer", username)
 			return accesscontrol.Decision{Rule: "admin", Reason: reason, Message: reason}
-		case c.Action != accesscontrol.Read:
-			c.Trace.Fail("admin", "%s lists the caller, who may only read", rule)
-			c.Trace.Suggest("add the user %q to admin.users, or a group to admin.groups", username)
+		case asked.Action != accesscontrol.Read:
+			asked.Trace.Fail("admin", "%s lists the caller, who may only read", rule)
+			asked.Trace.Suggest("add the user %q to admin.users, or a group to admin.groups", username)
 			const reason = "a viewer may only read"
 			return accesscontrol.Decision{Rule: rule, Reason: reason, Message: reason}
 		}
-		c.Trace.Pass("admin", "%s lists the caller, who may read", rule)
+		asked.Trace.Pass("admin", "%s lists the caller, who may read", rule)
 		return accesscontrol.Decision{Allowed: true, Rule: rule}
-	}), nil
+	})
 }
 
 // Open implements [door.Door].

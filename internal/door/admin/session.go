@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"context"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
@@ -43,10 +44,11 @@ func sign(key []byte, purpose, text string) string {
 
 // sessionHash is what the store knows a secret by. For the admin token's sessions it depends on that token, so they end when it is replaced.
 func (a *API) sessionHash(secret string) string {
+	key := []byte(byProvider)
 	if strings.HasPrefix(secret, byToken) {
-		return sign(a.tokenHash, "session", secret)
+		key = a.tokenHash
 	}
-	return hex.EncodeToString(hash(secret))
+	return sign(key, "session", secret)
 }
 
 // startSession returns the secret of a new session, if user may read.
@@ -108,31 +110,53 @@ func (a *API) SignInWithTicket(w http.ResponseWriter, r *http.Request, given str
 
 // Resume returns the user of a session, as today's configuration sees them. Nothing is
 // cached, so every replica agrees. The error is [ErrSignedOut], or else the store's.
-func (a *API) Resume(r *http.Request, secret string) (User, error) {
-	holdsToken := strings.HasPrefix(secret, byToken)
-	if holdsToken && !a.TakesToken() {
+func (a *API) Resume(ctx context.Context, secret string) (User, error) {
+	session, err := a.Store.Session(ctx, a.sessionHash(secret))
+	if errors.Is(err, store.ErrNotFound) {
 		return User{}, ErrSignedOut
 	}
-	session, err := a.Store.Session(r.Context(), a.sessionHash(secret))
-	switch {
-	case errors.Is(err, store.ErrNotFound):
-		return User{}, ErrSignedOut
-	case err != nil:
+	if err != nil {
 		return User{}, err
-	case holdsToken:
-		return User{holdsToken: true, inConsole: true}, nil
 	}
-	user := User{inConsole: true}
-	if a.client != nil {
-		user.identity, err = a.client.tokens.InsecureAssume(r.Context(), authn.Assumption{Claims: session.Claims, Entry: session.Entry, Expiry: session.Expires})
+	return a.userOf(ctx, session)
+}
+
+// userOf ends the session if its user is no longer admitted.
+func (a *API) userOf(ctx context.Context, session store.Session) (User, error) {
+	user := User{inConsole: true, holdsToken: session.Entry == "" && a.TakesToken()}
+	if session.Entry != "" && a.client != nil {
+		var err error
+		user.identity, err = a.client.tokens.InsecureAssume(ctx, authn.Assumption{Claims: session.Claims, Entry: session.Entry, Expiry: session.Expires})
+		if errors.Is(err, authn.ErrUnavailable) {
+			return User{}, fmt.Errorf("mapping a session's claims: %w", err)
+		}
 	}
-	if errors.Is(err, authn.ErrUnavailable) {
-		return User{}, fmt.Errorf("mapping a session's claims: %w", err)
+	if a.allows(ctx, user, accesscontrol.Read) {
+		return user, nil
 	}
-	if !a.judge(r, &audit.Record{}, user, accesscontrol.Read).Allowed {
-		return User{}, errors.Join(ErrSignedOut, a.Store.EndSession(r.Context(), session.Hash))
+	if err := a.Store.EndSession(ctx, session.Hash); err != nil {
+		return User{}, err
 	}
-	return user, nil
+	return User{}, ErrSignedOut
+}
+
+// endStaleSessions ends, once for each configuration, the sessions that it does not admit.
+// Otherwise one that lay unused would work again when its user is listed again.
+func (a *API) endStaleSessions(ctx context.Context) error {
+	for after := ""; !a.sessionsChecked.Load(); {
+		sessions, err := a.Store.Sessions(ctx, after, pageSize)
+		if err != nil {
+			return err
+		}
+		for _, session := range sessions {
+			if _, err := a.userOf(ctx, session); err != nil && !errors.Is(err, ErrSignedOut) {
+				return err
+			}
+			after = session.Hash
+		}
+		a.sessionsChecked.Store(len(sessions) < pageSize)
+	}
+	return nil
 }
 
 // SignOut ends the session of user on every replica.

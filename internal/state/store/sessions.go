@@ -44,9 +44,15 @@ func (s *Store) AddSession(ctx context.Context, session Session) error {
 
 // Session returns the live session with the hash, or [ErrNotFound].
 func (s *Store) Session(ctx context.Context, hash string) (Session, error) {
-	return one(list(ctx, s, scanSession, `SELECT id, owner, entry, claims, created_at, expires_at FROM sessions WHERE id = $1 AND expires_at > $2`,
-		hash, time.Now().UnixMilli()))
+	return one(list(ctx, s, scanSession, selectSessions+`WHERE id = $1 AND expires_at > $2`, hash, time.Now().UnixMilli()))
 }
+
+// Sessions returns up to limit sessions whose hashes come after the given one, in the order of their hashes.
+func (s *Store) Sessions(ctx context.Context, after string, limit int) ([]Session, error) {
+	return list(ctx, s, scanSession, selectSessions+`WHERE id > $1 ORDER BY id LIMIT $2`, after, limit)
+}
+
+const selectSessions = `SELECT id, owner, entry, claims, created_at, expires_at FROM sessions `
 
 func scanSession(rows *sql.Rows) (Session, error) {
 	var session Session
