@@ -71,9 +71,12 @@ func meantFor(cfg *door.Config, other door.Spec, forCluster []string) []string {
 // Judge implements [door.Door]. It refuses the names that Kubernetes gives powers to, since the API server takes ours as they are.
 func (d *Door) Judge(env *door.Env) (door.Judge, error) {
 	reserved := func(name string) bool { return strings.HasPrefix(name, "system:") }
-	return door.WithToken(func(_ context.Context, id authn.Identity, _ door.Case) accesscontrol.Decision {
+	return door.WithToken(func(_ context.Context, id authn.Identity, c door.Case) accesscontrol.Decision {
 		if reserved(id.Username()) || slices.ContainsFunc(env.Policy.Groups(id), reserved) {
-			return accesscontrol.Decision{Rule: "tokenReview", Reason: "usernames and groups that begin with system: are reserved for Kubernetes"}
+			const reason = "usernames and groups that begin with system: are reserved for Kubernetes"
+			c.Trace.Fail("door", reason)
+			c.Trace.Suggest("give the username and the groups another prefix, in claimMapping or in accessControl.groups")
+			return accesscontrol.Decision{Rule: "tokenReview", Reason: reason}
 		}
 		return accesscontrol.Decision{Allowed: true, Rule: "tokenReview"}
 	}), nil
