@@ -100,10 +100,7 @@ type cluster struct {
 	apiServer *e2e.Process
 }
 
-const (
-	nodeUser = "system:node:node-1"
-	fluxUser = "source-controller"
-)
+const nodeUser = "system:node:node-1"
 
 func newCluster(t *testing.T, flags ...string) *cluster {
 	for _, name := range []string{"kube-apiserver", "kubectl", "helm"} {
@@ -118,7 +115,7 @@ func newCluster(t *testing.T, flags ...string) *cluster {
 	etcd.AwaitPort(t, strings.TrimPrefix(client, "http://"))
 
 	var users strings.Builder
-	for user, group := range map[string]string{"admin": "system:masters", nodeUser: "system:nodes", fluxUser: "flux"} {
+	for user, group := range map[string]string{"admin": "system:masters", nodeUser: "system:nodes"} {
 		c.tokens[user] = rand.Text()
 		fmt.Fprintf(&users, "%s,%s,%[2]s,%s\n", c.tokens[user], user, group)
 	}

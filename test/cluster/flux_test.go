@@ -3,6 +3,7 @@ package cluster
 import (
 	"path/filepath"
 	"regexp"
+	"strings"
 	"testing"
 
 	. "github.com/claimgate/claimgate/internal/testkit"
@@ -13,17 +14,32 @@ import (
 func (c *cluster) installFlux(t *testing.T) {
 	c.apply(t, Read(t, filepath.Join(Program(t, "source-controller"), "../../share/source-controller.yaml")))
 	c.sh(t, `kubectl create namespace flux-system
-		kubectl create clusterrolebinding flux --clusterrole manager-role --user `+fluxUser+`
+		kubectl -n flux-system create serviceaccount source-controller
+		kubectl create clusterrolebinding flux --clusterrole manager-role --serviceaccount flux-system:source-controller
 		kubectl wait crd --all --for condition=Established --timeout 3m`)
 }
 
+// startFlux runs source-controller. It reads its own token from where a pod has it, so it gets a /var/run of its own.
 func (c *cluster) startFlux(t *testing.T) {
+	run := t.TempDir()
+	asPod := []string{Program(t, "unshare"), "--map-root-user", "--mount", "sh", "-c", `mount --bind "$0" /var/run && exec "$@"`, run}
+	if c.command(append(asPod, "true")...).Run(t).Status != 0 {
+		Missing(t, "the right to make a mount namespace")
+	}
 	c.installFlux(t)
-	storage := e2e.FreeAddress()
-	controller := c.as(t, c.tokens[fluxUser], "flux-system").with("RUNTIME_NAMESPACE=flux-system", "AWS_EC2_METADATA_DISABLED=true").command(
+	token, storage := c.token(t, "flux-system", "source-controller", c.api.URL), e2e.FreeAddress()
+	Write(t, run, "secrets/kubernetes.io/serviceaccount/token", token)
+	controller := c.as(t, token, "flux-system").with("RUNTIME_NAMESPACE=flux-system", "AWS_EC2_METADATA_DISABLED=true").command(append(asPod,
 		"source-controller", "--storage-path="+t.TempDir(), "--storage-addr="+storage, "--storage-adv-addr="+storage,
-		"--metrics-addr="+e2e.FreeAddress(), "--health-addr="+e2e.FreeAddress()).Start(t)
-	t.Cleanup(func() { kill(controller) })
+		"--metrics-addr="+e2e.FreeAddress(), "--health-addr="+e2e.FreeAddress())...).Start(t)
+	t.Cleanup(func() {
+		kill(controller)
+		for line := range strings.Lines(controller.Output()) {
+			if t.Failed() && strings.Contains(line, `"level":"error"`) {
+				t.Log("source-controller:", line)
+			}
+		}
+	})
 }
 
 func (c *cluster) fluxRevision(t *testing.T) string {

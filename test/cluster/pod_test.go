@@ -16,9 +16,8 @@ import (
 
 // podSpec is the part of a pod's specification that the tests act on.
 type podSpec struct {
-	ServiceAccountName            string
-	TerminationGracePeriodSeconds int
-	Containers                    []struct {
+	ServiceAccountName string
+	Containers         []struct {
 		Command, Args []string
 		Env           []struct {
 			Name      string
