@@ -1,8 +1,6 @@
 package audit
 
 import (
-	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -13,15 +11,11 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/claimgate/claimgate/authn"
-	"github.com/claimgate/claimgate/internal/audit/logging"
 )
 
 const (
 	maxFieldBytes  = 2048
 	maxDetailBytes = 128 << 10
-	// A question has room for the largest exchange, but much less if its caller has no identity.
-	maxQuestionBytes         = 128 << 10
-	maxStrangerQuestionBytes = 4 << 10
 )
 
 // Decision is a [Record] with its circumstances: all that goes into a [Line].
@@ -168,70 +162,6 @@ func (d *Decision) audit(line *zerolog.Event) {
 	if run != nil {
 		line.Dict("ci", run)
 	}
-}
-
-// replayable adds to an audit line what is needed to judge the decision again.
-func (d *Decision) replayable(line *zerolog.Event) {
-	credential := d.Credential()
-	line.Str("config", d.Config).Str("credential", string(credential))
-	var claims []byte
-	switch refused := d.genuine(); {
-	case refused != nil:
-		claims = addClaims(line, refused.Signature, refused.Claims)
-	case !d.Identity.Anonymous():
-		claims = addClaims(line, d.Identity.Signature(), d.Identity.Claims())
-	case credential == CredentialUnverified:
-		if summary := summarise(d.Request.Credential); len(summary) > 0 {
-			line.RawJSON("unverified", compact(summary))
-		}
-	}
-	if credential == CredentialKey && d.Request.KeyScope != "" {
-		line.Str("key_scope", d.Request.KeyScope)
-	}
-	if d.Asked == nil {
-		return
-	}
-	asked, limit := askedOf(d.Asked), maxQuestionBytes
-	if asked.Time.IsZero() {
-		asked.Time = d.Time.UTC()
-	}
-	asked.Overruled = d.Judged != "" && d.Judged != d.Outcome || errors.Is(d.Err, authn.ErrRevoked) || d.Request.Key != "" && d.Err != nil
-	if d.Identity.Anonymous() {
-		limit = maxStrangerQuestionBytes
-	}
-	text := compact(asked)
-	if asked.Altered = altered(claims) || altered(text) || len(d.Identity.Username()) > maxFieldBytes; asked.Altered {
-		text = compact(asked)
-	}
-	if len(text) > limit {
-		text = compact(Asked{Time: asked.Time, TooLarge: true})
-	}
-	line.RawJSON("request", text)
-}
-
-func addClaims(line *zerolog.Event, signature authn.Signature, claims map[string]any) []byte {
-	optional(line, "entry", signature.Entry)
-	optional(line, "keys", signature.Keys)
-	optional(line, "alg", signature.Algorithm)
-	text := compact(claims)
-	line.RawJSON("claims", text)
-	return text
-}
-
-// altered reports whether the encoder has mended text, or a log will redact it.
-func altered(text []byte) bool {
-	return bytes.Contains(text, []byte(`\ufffd`)) || !bytes.Equal(logging.Redact(text), text)
-}
-
-// compact is for values that came from JSON or are made of strings, which always encode.
-func compact(value any) []byte {
-	var text bytes.Buffer
-	encoder := json.NewEncoder(&text)
-	encoder.SetEscapeHTML(false)
-	if encoder.Encode(value) != nil {
-		return []byte("null")
-	}
-	return bytes.TrimSpace(text.Bytes())
 }
 
 func optional(line *zerolog.Event, name, value string) {

@@ -9,7 +9,6 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit/logging"
 )
 
@@ -60,7 +59,7 @@ func (d *Decision) QuickDigest(span time.Duration) uint64 {
 	id := d.Identity
 	if d.Request.Key == "" { // a key gets a new identity for each request
 		// The address stands for the claims. The rest tells it from a later identity at the same address.
-		maphash.WriteComparable[authn.Identity](&h, id)
+		maphash.WriteComparable(&h, id)
 		maphash.WriteComparable(&h, id.Expiry().Unix())
 		add(id.Claim("jti"), id.Claim("sub"))
 	}

@@ -31,6 +31,9 @@ func Clean(line []byte) []byte {
 
 // Escape writes control, bidirectional and other invisible characters in JSON's \u form, and mends invalid UTF-8.
 func Escape(text string) string {
+	if !strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' }) {
+		return text
+	}
 	var out strings.Builder
 	for _, r := range text {
 		if unicode.IsPrint(r) {

@@ -71,4 +71,9 @@ func column(text string) string {
 }
 
 // word returns text as searches compare it.
-func word(text string) string { return fmt.Sprintf("%.*s", maxWord, strings.ToLower(storable(text))) }
+func word(text string) string {
+	if text = strings.ToLower(storable(text)); len(text) > maxWord {
+		return fmt.Sprintf("%.*s", maxWord, text)
+	}
+	return text
+}
