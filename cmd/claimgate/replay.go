@@ -69,7 +69,7 @@ func replayFile(cmd *cobra.Command, explainer *inspect.Explainer, name string) (
 		defer file.Close()
 		input = file
 	}
-	progress := terminal.NewProgress(cmd.ErrOrStderr(), "records", input)
+	progress := terminal.NewProgress(cmd.ErrOrStderr(), "record", input)
 	defer progress.Stop()
 
 	var report replay.Report

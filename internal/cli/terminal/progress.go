@@ -21,7 +21,7 @@ type Progress struct {
 }
 
 // NewProgress starts to show on w the count of the units in input, and for a file the share that was read.
-func NewProgress(w io.Writer, units string, input io.Reader) *Progress {
+func NewProgress(w io.Writer, unit string, input io.Reader) *Progress {
 	p := &Progress{input: input, stop: make(chan struct{})}
 	var size int64
 	if file, ok := input.(*os.File); ok {
@@ -30,18 +30,18 @@ func NewProgress(w io.Writer, units string, input io.Reader) *Progress {
 		}
 	}
 	if isTerminal(w) {
-		p.shower.Go(func() { p.show(w, units, size) })
+		p.shower.Go(func() { p.show(w, unit, size) })
 	}
 	return p
 }
 
-func (p *Progress) show(w io.Writer, units string, size int64) {
+func (p *Progress) show(w io.Writer, unit string, size int64) {
 	ticker := time.NewTicker(progressEvery)
 	defer ticker.Stop()
 	for line := ""; ; {
 		select {
 		case <-ticker.C:
-			if line = number(p.items.Load()) + " " + units; size > 0 {
+			if line = counted(p.items.Load(), unit); size > 0 {
 				line += fmt.Sprintf(" (%d%%)", min(100*p.read.Load()/size, 100))
 			}
 			fmt.Fprint(w, "\r", line)
