@@ -88,6 +88,7 @@ func TestChartRefusesWhatCannotWork(t *testing.T) {
 		"config: {npm: {host: npm.test}}":                                                                     "cannot know its URL",
 		"config: {admin: {signIn: {entry: a}}}":                                                               "cannot know its URL",
 		"config: {nuget: {audiences: [a]}}":                                                                   "cannot know its URL",
+		`configFile: "l\0o\0g\0"`:                                                                             "save it as UTF-8",
 		"config: {storage: {rootDirectory: /tmp/images}}":                                                     "must be on the volume",
 		"config: {storage: {rootDirectory: /var/lib/claimgate/../images}}":                                    "must be on the volume",
 		"config: {HTTP: {port: 1}}":                                                                           "two letter cases",

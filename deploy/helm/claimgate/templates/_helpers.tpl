@@ -10,6 +10,7 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{/* The user's configuration, as YAML. */}}
 {{- define "claimgate.config" -}}
 {{- if .Values.configFile -}}
+  {{- if contains "\x00" .Values.configFile }}{{ fail "configFile looks like UTF-16, which a ConfigMap cannot hold; save it as UTF-8" }}{{ end -}}
   {{- $parsed := fromYaml .Values.configFile -}}
   {{- with $parsed.Error }}{{ fail (print "configFile is neither YAML nor JSON: " .) }}{{ end -}}
   {{- .Values.configFile | trimPrefix "\ufeff" | replace "\r\n" "\n" -}}
