@@ -47,13 +47,17 @@ func Decide(ctx context.Context, policy *accesscontrol.Policy, id authn.Identity
 		return accesscontrol.Decision{Allowed: true}
 	case q.Action == actionPing:
 		// Without a credential it always challenges, since most clients learn of the realm nowhere else.
-		return accesscontrol.Decision{Allowed: !id.Anonymous() || q.AnonymousLogin && policy.AdmitsAnonymous()}
+		d := accesscontrol.Decision{Allowed: !id.Anonymous() || q.AnonymousLogin && policy.AdmitsAnonymous()}
+		return j.step(d, "/v2/ needs a login, which is how a client learns where to get one", "send a token")
 	case q.Action == actionMount:
-		return accesscontrol.Decision{Reason: "the mount has no single valid source", Message: "a mount needs one mount and one from parameter"}
+		d := accesscontrol.Decision{Reason: "the mount has no single valid source", Message: "a mount needs one mount and one from parameter"}
+		return j.step(d, d.Message, "name the source repository in from, or upload the blob")
 	case q.Action == actionCatalog && (q.Blind || id.Delegated()):
-		return policy.DecideCatalog(ctx, id, q.Request)
+		return j.step(policy.DecideCatalog(ctx, id, q.Request), "the catalog is not filtered here, so it is for callers who may see every name",
+			"give the caller read in adminPolicy; a key or registry token also needs the scope registry:catalog:*")
 	case q.Action == actionCatalog:
-		return accesscontrol.Decision{Allowed: !id.Anonymous() || policy.AdmitsAnonymous(), Rule: "filtered by read"}
+		d := accesscontrol.Decision{Allowed: !id.Anonymous() || policy.AdmitsAnonymous(), Rule: "filtered by read"}
+		return j.step(d, "the catalog lists what the caller may read, and needs a credential or an anonymousPolicy", "send a token")
 	case q.Blind && q.mayWriteTag():
 		return j.both(ctx, q.Request)
 	case q.Action == accesscontrol.Delete && (!validTag(q.Reference) || q.referenceUnseen()):
@@ -72,6 +76,19 @@ type judge struct {
 	policy *accesscontrol.Policy
 	id     authn.Identity
 	trace  *celmap.Trace
+}
+
+// step traces a decision that follows from one of the guard's own rules.
+func (j judge) step(d accesscontrol.Decision, rule, fix string) accesscontrol.Decision {
+	switch {
+	case j.trace == nil:
+	case d.Allowed:
+		j.trace.Pass("door", "%s", rule)
+	default:
+		j.trace.Fail("door", "%s", rule)
+		j.trace.Suggest("%s", fix)
+	}
+	return d
 }
 
 func (j judge) decide(ctx context.Context, r accesscontrol.Request) accesscontrol.Decision {

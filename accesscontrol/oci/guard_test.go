@@ -56,8 +56,12 @@ func (f *fixture) guard(policy string) *oci.Guard {
 		Authenticator: f.tokens, Policy: compiled, Realm: "zot",
 		Observe: func(r *http.Request, e oci.Event) {
 			// In every test, an event holds all that its decision rested on.
-			if e.Err == nil && (e.Question.Time.IsZero() || oci.Decide(r.Context(), compiled, e.Identity, e.Question, nil) != e.Decision) {
+			var trace celmap.Trace
+			if e.Err == nil && (e.Question.Time.IsZero() || oci.Decide(r.Context(), compiled, e.Identity, e.Question, &trace) != e.Decision) {
 				panic(fmt.Sprintf("the event cannot be replayed: %+v", e))
+			}
+			if e.Err == nil && !e.Decision.Allowed && !strings.Contains(JSON(trace.Steps), `"fail"`) {
+				panic(fmt.Sprintf("the refusal has no failing step: %+v", e))
 			}
 			mu.Lock()
 			defer mu.Unlock()
