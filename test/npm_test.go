@@ -126,7 +126,10 @@ func TestNPMClients(t *testing.T) {
 	} {
 		t.Run(c.client+" publishes and installs", func(t *testing.T) {
 			name := "@acme/widget-" + c.client
-			publisher := w.job(t, onGitHub...).with(".", name, "1.0.0")
+			publisher, deep := w.job(t, onGitHub...).with(".", name, "1.0.0"), strings.Repeat("a-long-folder/", 20)
+			for _, file := range []string{"é/package.json", deep[:126] + "package.json", deep + "package.json", strings.Repeat("n", 120)} {
+				Write(t, publisher.dir, file, "{}") // each kind of name that tar writes differently
+			}
 			if c.client == "yarn" {
 				publisher.run("yarn install").Want(t, 0)
 			}

@@ -185,6 +185,9 @@ func npmLogin() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if strings.Trim(registry.Path, "/") != "" {
+				return errors.New("the npm door is at the root of its host; leave out the path")
+			}
 			if login.server == "" && (login.lifetime != 0 || len(login.scopes) > 0) {
 				return errors.New("--scope and --lifetime describe an API key, which needs --server: the npm host has no /oauth/token")
 			}

@@ -33,13 +33,14 @@ var (
 // without. Any error but [ErrUnconfirmed] is the server's refusal.
 func (c *Client) Check(ctx context.Context, server *url.URL, probe Probe, secret string) error {
 	target := server.JoinPath("/").ResolveReference(&url.URL{Path: probe.path}).String()
+	var status int
 	for _, method := range probe.methods {
 		req := request{method: method, url: target}
 		control, err := c.do(ctx, req)
 		if err != nil {
 			return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
 		}
-		if control.Status != http.StatusUnauthorized {
+		if status = control.Status; status != http.StatusUnauthorized {
 			continue
 		}
 		if probe.basic {
@@ -49,7 +50,7 @@ func (c *Client) Check(ctx context.Context, server *url.URL, probe Probe, secret
 		}
 		return c.confirm(ctx, req, probe.delegates)
 	}
-	return fmt.Errorf("%w: it asks for none at %s", ErrUnconfirmed, target)
+	return fmt.Errorf("%w: %s answered %d to a request without one, so it is open or is not the right server", ErrUnconfirmed, target, status)
 }
 
 func (c *Client) confirm(ctx context.Context, req request, delegates bool) error {

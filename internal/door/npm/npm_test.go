@@ -153,6 +153,15 @@ func TestDeprecatingRemovesNothing(t *testing.T) {
 		`PUT /base/plain {"dist-tags":{},"name":"plain","versions":{"1.0.0":{"deprecated":"x"},"2.0.0":{}}}`})
 }
 
+func TestTarballOutlivesItsVersion(t *testing.T) {
+	w := start(t, "[push]", "[unpublish]")
+	key := w.key(t, "plain")
+	w.backendAnswers(200, `{"versions":{"1.0.0":{"dist":{"tarball":"http://b/plain/-/plain-1.0.0.tgz"}}}}`)
+	w.Do(t, "DELETE /plain/-/plain-1.0.0.tgz/-rev/1", key, "").Want(t, 409, "unpublish it first")
+	w.Do(t, "DELETE /plain/-/plain-2.0.0.tgz/-rev/1", key, "").Want(t, 200)
+	Equal(t, "calls", w.asked(), []string{"GET /base/plain?write=true", "GET /base/plain?write=true", "DELETE /base/plain/-/plain-2.0.0.tgz/-rev/1"})
+}
+
 func TestOnlyListedRoutesAreServed(t *testing.T) {
 	w := start(t)
 	for _, credential := range []string{w.key(t, "plain"), w.job(claims{"sub": "reader"})} {
@@ -229,7 +238,8 @@ func TestKeysEndWithTheirPolicy(t *testing.T) {
 	db := Must(store.SQLite(w.server.Dir + "/state.db"))
 	defer db.Close()
 	key := w.key(t, "plain")
-	w.server.Reconfigure(t, strings.Replace(w.config, ", plain]", ", plain, more]", 1))
+	w.server.Reconfigure(t, strings.Replace(w.config, "plain], actions: [push]", "plain, more], actions: [push, unpublish]", 1))
+	w.Do(t, "DELETE /plain/-rev/1", key, "").Want(t, 403, "when the key was issued")
 	w.Do(t, "PUT /plain", key, release("plain")).Want(t, 201)
 	w.server.Reconfigure(t, strings.Replace(w.config, `"@acme/w*", plain]`, "plain]", 1))
 	w.Do(t, "PUT /plain", key, release("plain")).Want(t, 401)

@@ -102,8 +102,6 @@ func (c *call) badUpload(key *publishing.Key, use publishing.Use, err error) *do
 	status := http.StatusBadRequest
 	if _, tooLarge := errors.AsType[upload.TooLargeError](err); tooLarge {
 		status = http.StatusRequestEntityTooLarge
-	} else if _, stale := errors.AsType[upload.ConflictError](err); stale {
-		status = http.StatusConflict
 	}
 	return key.Invalid(c.r, use, door.Problemf(status, "%s", strings.ReplaceAll(err.Error(), "\n", "; ")))
 }
@@ -137,11 +135,8 @@ func (c *call) change(key *publishing.Key, use publishing.Use, doc *upload.Docum
 			return key.Invalid(c.r, use, problem)
 		}
 		changed, versions, err := change.Apply(current, c.revision)
-		if _, stale := errors.AsType[upload.ConflictError](err); stale {
-			return c.badUpload(key, use, err)
-		}
 		if err != nil {
-			return key.Invalid(c.r, use, c.failed(err))
+			return c.misfit(key, use, err)
 		}
 		use.Version = strings.Join(versions, " ")
 		if problem := key.Authorize(c.w, c.r, use); problem != nil {
@@ -154,21 +149,41 @@ func (c *call) change(key *publishing.Key, use publishing.Use, doc *upload.Docum
 	})
 }
 
-// unpublish deletes a whole package, or the tarball of one version.
+// misfit refuses a request that does not fit the backend's document.
+func (c *call) misfit(key *publishing.Key, use publishing.Use, err error) *door.Problem {
+	if _, conflict := errors.AsType[upload.ConflictError](err); conflict {
+		return key.Invalid(c.r, use, door.Problemf(http.StatusConflict, "%v", err))
+	}
+	return key.Invalid(c.r, use, c.failed(err))
+}
+
+// unpublish deletes a whole package, or the tarball of a version that has gone.
 func (c *call) unpublish() *door.Problem {
 	use := publishing.Use{Action: trust.Unpublish, Package: c.name, Version: c.file}
 	key, problem := c.writer(use)
 	if problem == nil {
-		problem = key.Authorize(c.w, c.r, use)
+		problem = key.Screen(c.w, c.r, use)
 	}
 	if problem != nil {
 		return problem
 	}
-	path := c.documentPath()
-	if c.file != "" {
-		path = "/" + c.name + "/-/" + c.file
-	}
-	return c.alone(func(ctx context.Context) *door.Problem { return c.write(ctx, path+c.revisionPath(), nil, 0) })
+	return c.alone(func(ctx context.Context) *door.Problem {
+		path := c.documentPath()
+		if c.file != "" {
+			current, problem := c.currentDocument(ctx)
+			if problem != nil {
+				return key.Invalid(c.r, use, problem)
+			}
+			if err := upload.CheckUnused(current, c.file); err != nil {
+				return c.misfit(key, use, err)
+			}
+			path = "/" + c.name + "/-/" + c.file
+		}
+		if problem := key.Authorize(c.w, c.r, use); problem != nil {
+			return problem
+		}
+		return c.write(ctx, path+c.revisionPath(), nil, 0)
+	})
 }
 
 // setTag points a tag at a version, or removes it.

@@ -36,6 +36,9 @@ const (
 	// keyPolicy and keyPackage describe the key that the request came with.
 	keyPolicy  = "keyPolicy"
 	keyPackage = "keyPackage"
+	// boughtActions and boughtPackages are the key's, if its policy has been widened since.
+	boughtActions  = "boughtActions"
+	boughtPackages = "boughtPackages"
 	// byPerson marks a question that a person has put, for which nobody has looked in the store.
 	byPerson = "byPerson"
 )
@@ -94,11 +97,10 @@ func decide(ctx context.Context, env *door.Env, id authn.Identity, c door.Case, 
 		c.Trace.Suggest("publish with the token of an entry that has no revocationCheck")
 		return accesscontrol.Decision{}, apikey.ErrRevocable
 	}
-	if own := c.Params.Get(keyPackage); own != "" && own != r.Package {
-		reason := "the key is for the package " + own + " alone"
+	if reason := beyondKey(c.Params, r); reason != "" {
 		c.Trace.Fail("trust", "%s", reason)
-		c.Trace.Suggest("get a key for each package")
-		return accesscontrol.Decision{Rule: "the key's package", Reason: reason, Message: reason}, nil
+		c.Trace.Suggest("get a new key for this")
+		return accesscontrol.Decision{Rule: "the key", Reason: reason, Message: reason}, nil
 	}
 	policies, err := policiesOf(env.Config.Trust.Declared(), c.Params)
 	switch {
@@ -115,6 +117,18 @@ func decide(ctx context.Context, env *door.Env, id authn.Identity, c door.Case, 
 		policies = append(policies, stored...)
 	}
 	return trust.Choose(ctx, policies, id, r, c.Trace), nil
+}
+
+// beyondKey says why r is more than the request's key was issued for, if it is.
+func beyondKey(params url.Values, r trust.Request) string {
+	if own := params.Get(keyPackage); own != "" && own != r.Package {
+		return "the key is for the package " + own + " alone"
+	}
+	bought := trust.Policy{Ecosystem: r.Ecosystem, Actions: params[boughtActions], Packages: params[boughtPackages]}
+	if params.Has(boughtActions) && (r.Action != "" && !bought.Allows(r.Action) || r.Package != "" && !bought.Lists(r.Package)) {
+		return "the key's trust policy did not allow this when the key was issued"
+	}
+	return ""
 }
 
 // nearestStored returns the stored policies that bear on r. Its error is an [*authn.Error].

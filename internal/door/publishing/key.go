@@ -1,10 +1,12 @@
 package publishing
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
 	"net/url"
+	"slices"
 	"sync/atomic"
 
 	"github.com/claimgate/claimgate/accesscontrol"
@@ -23,6 +25,8 @@ type Key struct {
 	policy trust.Policy
 	// only is the one package that the key is for, if it is for one.
 	only string
+	// bought is the declared policy as it was at the purchase. A key gains nothing when that is widened.
+	bought *trust.Policy
 }
 
 // Use is what a key is used for. What is not known yet may be empty.
@@ -47,7 +51,7 @@ func (d *Desk) Redeem(ctx context.Context, secret string) (*Key, error) {
 	if err := policy.Match(ctx, id); err != nil {
 		return nil, &authn.Error{Kind: authn.ErrInvalidToken, Summary: "the key's trust policy no longer matches its token", Cause: err, Claims: id.Claims()}
 	}
-	return &Key{desk: d, id: id, policy: policy, only: key.Scope}, nil
+	return &Key{desk: d, id: id, policy: policy, only: key.Scope, bought: key.Declared}, nil
 }
 
 func (d *Desk) policyOf(ctx context.Context, key store.Key) (trust.Policy, error) {
@@ -69,7 +73,7 @@ func (d *Desk) policyOf(ctx context.Context, key store.Key) (trust.Policy, error
 }
 
 // Allows reports whether the key's policy has the action.
-func (k *Key) Allows(action string) bool { return k.policy.Allows(action) }
+func (k *Key) Allows(action string) bool { return cmp.Or(k.bought, &k.policy).Allows(action) }
 
 func (k *Key) record(r *http.Request, use Use) audit.Record {
 	rec := use.Record()
@@ -89,6 +93,8 @@ func (k *Key) judge(r *http.Request, use Use) (audit.Record, door.Verdict) {
 	}
 	if !k.policy.Declared {
 		addStored(q.Params, &k.policy)
+	} else if !slices.Equal(k.bought.Actions, k.policy.Actions) || !slices.Equal(k.bought.Packages, k.policy.Packages) {
+		q.Params[boughtActions], q.Params[boughtPackages] = k.bought.Actions, k.bought.Packages
 	}
 	rec := k.record(r, use)
 	v := k.desk.Judge(r, &rec, q, door.Known(k.id))

@@ -91,11 +91,18 @@ func Choose(ctx context.Context, policies []*Policy, id authn.Identity, r Reques
 		trace.Pass(stage, "%s matches this run of %s", found.Rule(), found.path())
 		return found.decide(r, trace)
 	}
-	refusal := accesscontrol.Decision{Rule: "trust policies", Reason: explainMisses(misses, r, trace), Message: r.NoPolicy()}
-	if len(misses) > 0 && misses[0].own {
-		refusal.Message = misses[0].err.Error()
+	return accesscontrol.Decision{Rule: "trust policies", Reason: explainMisses(misses, r, trace), Message: tellCaller(misses, r)}
+}
+
+// tellCaller gives the failed check of each of the caller's own policies, since any may be the one that was meant.
+func tellCaller(misses []miss, r Request) string {
+	var checks []string
+	for _, m := range misses[:min(len(misses), maxNearest)] {
+		if m.own {
+			checks = append(checks, fmt.Sprintf("trust policy %s: %v", cmp.Or(m.policy.Name, m.policy.ID), m.err))
+		}
 	}
-	return refusal
+	return cmp.Or(strings.Join(checks, "; "), r.NoPolicy())
 }
 
 // Nearest returns the few of policies with which [Choose] gives the same verdict and message as with all.

@@ -69,6 +69,12 @@ func TestWarnings(t *testing.T) {
 	Contains(t, warnings(true, func(p *trust.Policy) { p.Branch, p.Workflow = "", "release.yml" }), "any branch")
 }
 
+func TestRefusalNamesEachOfTheCallersPolicies(t *testing.T) {
+	declared := Must(declare(func(p *trust.Policy) { p.Branch, p.Environment = "", "prod" }, nil)).All()
+	id, request := identity(t, authntest.GitHub("acme/widget", "refs/heads/x")), trust.Request{Ecosystem: trust.NPM, Package: "@acme/widget"}
+	Contains(t, trust.Choose(t.Context(), trust.Nearest(t.Context(), declared, id, request), id, request, nil).Message, "policy a: environment", "policy b: branch")
+}
+
 func TestRefusalTellsOnlyTheOwnerWhy(t *testing.T) {
 	declared := Must(declare(func(p *trust.Policy) { p.RepositoryID = "9" }, nil)).All()
 	for _, c := range []struct {
@@ -78,7 +84,7 @@ func TestRefusalTellsOnlyTheOwnerWhy(t *testing.T) {
 	}{
 		{nil, "@acme/widget", "push", "", ""},
 		{nil, "@acme/widget", "unpublish", "the key's trust policy does not allow unpublish", `["b"]: add unpublish`},
-		{claims{"ref": "refs/heads/main"}, "@acme/widget", "", `branch (ref): the policy wants "refs/heads/release/*", and the token has "refs/heads/main"`, `["b"]: publish from a run`},
+		{claims{"ref": "refs/heads/main"}, "@acme/widget", "", `trust policy b: branch (ref): the policy wants "refs/heads/release/*", and the token has "refs/heads/main"`, `["b"]: publish from a run`},
 		{claims{"ref": "refs/heads/main"}, "@acme/gadget", "", stranger, `["b"]: add @acme/gadget`},
 		{claims{"repository_id": "7"}, "@acme/widget", "", stranger, "repositoryId"},
 		{claims{"repository_id": "7"}, "unknown", "", stranger, "add a policy"},

@@ -5,13 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path"
 	"slices"
+	"strings"
 )
 
 // ConflictError is a change that does not fit what the registry has now.
 type ConflictError string
 
 func (e ConflictError) Error() string { return string(e) }
+
+var errNoDocument = errors.New("the backend's answer is not a package's document")
 
 // Change is what a document without an attachment can ask for.
 type Change struct {
@@ -57,7 +61,7 @@ func (c *Change) Apply(current []byte, revision string) (changed []byte, touched
 	}
 	var fields object
 	if json.Unmarshal(current, &doc) != nil || json.Unmarshal(current, &fields) != nil || doc.Tags == nil {
-		return nil, nil, errors.New("the backend's answer is not a package's document")
+		return nil, nil, errNoDocument
 	}
 	if revision != "" && fields.has("_rev") && revision != fields.text("_rev") {
 		return nil, nil, ConflictError("the package has changed since that revision; try again")
@@ -88,4 +92,22 @@ func (c *Change) Apply(current []byte, revision string) (changed []byte, touched
 	fields["versions"], fields["dist-tags"] = encode(versions), encode(doc.Tags)
 	delete(fields, "_attachments")
 	return encode(fields), touched, nil
+}
+
+// CheckUnused returns a [ConflictError] if a version in the registry's current document still has the tarball.
+func CheckUnused(current []byte, file string) error {
+	var doc struct {
+		Versions map[string]struct {
+			Dist struct{ Tarball string }
+		}
+	}
+	if json.Unmarshal(current, &doc) != nil {
+		return errNoDocument
+	}
+	for version, manifest := range doc.Versions {
+		if at, _, _ := strings.Cut(manifest.Dist.Tarball, "?"); strings.EqualFold(path.Base(at), path.Base(file)) {
+			return ConflictError(fmt.Sprintf("the version %.100q still has this tarball; unpublish it first", version))
+		}
+	}
+	return nil
 }

@@ -17,6 +17,9 @@ import (
 	"strings"
 )
 
+// maxFileBytes leaves a registry room for the suffix of a temporary file.
+const maxFileBytes = 230
+
 var (
 	versionFormat = regexp.MustCompile(`^(?:(?:0|[1-9][0-9]*)\.){2}(?:0|[1-9][0-9]*)(?:-[0-9A-Za-z-]+(?:\.[0-9A-Za-z-]+)*)?(?:\+[0-9A-Za-z-]+(?:\.[0-9A-Za-z-]+)*)?$`)
 	tagFormat     = regexp.MustCompile(`^[A-Za-z0-9][\w.~-]{0,127}$`)
@@ -50,6 +53,13 @@ func (d *Document) Release() (*Release, error) {
 	r := &Release{doc: d, Version: slices.Collect(maps.Keys(versions))[0]}
 	if !ValidVersion(r.Version) {
 		return nil, fmt.Errorf("%.100q is not a semantic version", r.Version)
+	}
+	// It would be a second spelling of a version, and Verdaccio 6.8.0 exits on a file with a + in its name.
+	if strings.Contains(r.Version, "+") {
+		return nil, fmt.Errorf("the version %q has build metadata, which registries do not keep; drop the + and what follows", r.Version)
+	}
+	if len(path.Base(r.file())) > maxFileBytes {
+		return nil, fmt.Errorf("the name and the version make a file name longer than the limit of %d bytes", maxFileBytes)
 	}
 	if r.manifest, err = parseObject("the version", versions[r.Version]); err != nil {
 		return nil, err

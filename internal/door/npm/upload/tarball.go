@@ -1,7 +1,6 @@
 package upload
 
 import (
-	"archive/tar"
 	"bufio"
 	"bytes"
 	"compress/gzip"
@@ -10,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -47,7 +47,7 @@ func (r *Release) checkTarball() error {
 	if err != nil {
 		return err
 	}
-	if cleanVersion(identity.text("version")) != cleanVersion(r.Version) {
+	if cleanVersion(identity.text("version")) != r.Version {
 		return identity.agree(what, "version", r.Version)
 	}
 	return identity.agree(what, "name", r.doc.name)
@@ -66,7 +66,7 @@ func readManifest(packed *tarball, limit int64) ([]byte, error) {
 		return nil, errNotTarball
 	}
 	unpacked := &io.LimitedReader{R: plain, N: limit + 1}
-	manifest, err := findManifest(tar.NewReader(unpacked))
+	manifest, err := findManifest(unpacked)
 	if err == nil {
 		err = onlyPadding(unpacked)
 	}
@@ -76,61 +76,62 @@ func readManifest(packed *tarball, limit int64) ([]byte, error) {
 	return manifest, err
 }
 
-func findManifest(archive *tar.Reader) (manifest []byte, err error) {
-	for {
-		entry, err := archive.Next()
+func findManifest(archive io.Reader) (manifest []byte, err error) {
+	err = walk(archive, func(e entry, content io.Reader) error {
+		name := e.names[len(e.names)-1]
+		if err := checkEntry(e); err != nil {
+			return entryError(name, err)
+		}
 		switch {
-		case errors.Is(err, io.EOF) && manifest == nil:
-			return nil, errors.New("the tarball has no package.json in its folder")
-		case errors.Is(err, io.EOF):
-			return manifest, nil
-		case err != nil:
-			return nil, errNotTarball
+		case !slices.ContainsFunc(e.names, mayBeManifest):
+			return nil
+		case manifest != nil || e.folder || slices.ContainsFunc(e.names, func(name string) bool { return !manifestName.MatchString(name) }):
+			return entryError(name, errors.New("could be taken for its package.json, which must be one plain file in its folder"))
+		case e.size > maxManifestBytes:
+			return TooLargeError("the tarball's package.json is larger than the limit of " + Size(maxManifestBytes))
 		}
-		if err := checkEntry(entry); err != nil {
-			return nil, fmt.Errorf("the tarball's entry %.200q %w", entry.Name, err)
+		var err error
+		if manifest, err = io.ReadAll(content); err != nil {
+			return errNotTarball
 		}
-		_, inFolder, _ := strings.Cut(entry.Name, "/")
-		switch {
-		case !mayBeManifest(entry.Name):
-			continue
-		case manifest != nil || inFolder != "package.json" || entry.Typeflag != tar.TypeReg:
-			return nil, fmt.Errorf("the tarball's entry %.200q could be taken for its package.json, which must be one plain file in its folder", entry.Name)
-		case entry.Size > maxManifestBytes:
-			return nil, TooLargeError("the tarball's package.json is larger than the limit of " + Size(maxManifestBytes))
-		}
-		if manifest, err = io.ReadAll(archive); err != nil {
-			return nil, errNotTarball
-		}
+		return nil
+	})
+	if err == nil && manifest == nil {
+		err = errors.New("the tarball has no package.json in its folder")
 	}
+	return manifest, err
 }
 
-// checkEntry refuses what readers of tar disagree on, or could write elsewhere. Its error continues a sentence.
-func checkEntry(entry *tar.Header) error {
-	global := entry.Typeflag == tar.TypeXGlobalHeader
-	for key := range entry.PAXRecords {
-		if strings.HasPrefix(key, "GNU.sparse.") || global && (key == "path" || key == "size") {
-			return fmt.Errorf("has the extended header %.40q", key)
+var (
+	manifestName = regexp.MustCompile(`^[^/]+/package\.json$`)
+	// Windows drops dots and spaces at the end of a name, and has a short one for each file.
+	manifestAlias = regexp.MustCompile(`(?i)^(?:package\.json|[^.]{1,6}~[0-9]+\.jso)[. ]*$`)
+	// Clients drop the first folder, and then what would make the rest absolute on any system.
+	oddName = regexp.MustCompile(`^/|//|\\|(?:^|/)\.\.(?:/|$)|/\.(?:/|$)|^(?:[^/]*/)?[^/]*:`)
+)
+
+// checkEntry refuses what clients could unpack to different places. Its error continues a sentence.
+func checkEntry(e entry) error {
+	for i, name := range e.names {
+		// A header's name that was cut short for a longer one may end in a dot.
+		if cut := i < len(e.names)-1; cut && len(name) >= 100 {
+			name += "x"
 		}
-	}
-	name := strings.ReplaceAll(entry.Name, `\`, "/")
-	switch {
-	case global:
-	case entry.Typeflag != tar.TypeReg && entry.Typeflag != tar.TypeDir:
-		return errors.New("is a link or a special file")
-	case (entry.Typeflag == tar.TypeDir || strings.HasSuffix(name, "/")) && entry.Size != 0:
-		return errors.New("is a folder with a size")
-	case strings.HasPrefix(name, "/") || slices.Contains(strings.Split(name, "/"), ".."):
-		return errors.New("leads out of the package")
+		switch {
+		case oddName.MatchString(name):
+			return errors.New("could lead out of its folder: a name may have no empty, . or .. part, no backslash, and no colon at the top")
+		case (e.folder || strings.HasSuffix(e.names[i], "/")) && e.size != 0:
+			return errors.New("is a folder with a size")
+		}
 	}
 	return nil
 }
 
-// mayBeManifest reports whether some client, on some file system, would unpack name to package.json.
-// Clients drop the first folder whatever it is called, and Windows drops dots and spaces at the end.
+// mayBeManifest reports whether some client, on some file system, would unpack name to package.json or into it.
+// Clients drop the first folder whatever it is called, and some a leading ./ before that.
 func mayBeManifest(name string) bool {
-	folder, file := path.Split(path.Clean(strings.ReplaceAll(name, `\`, "/")))
-	return strings.Count(folder, "/") <= 1 && strings.EqualFold(strings.TrimRight(file, ". "), "package.json")
+	parts := strings.Split(path.Clean(name), "/")
+	return slices.ContainsFunc(parts[:min(len(parts), 2)], manifestAlias.MatchString)
 }
 
 // onlyPadding refuses entries after the archive's end, which npm would still unpack.
@@ -138,7 +139,7 @@ func onlyPadding(rest io.Reader) error {
 	for block := make([]byte, 32<<10); ; {
 		n, err := rest.Read(block)
 		switch {
-		case bytes.Count(block[:n], []byte{0}) != n:
+		case !zeros(block[:n]):
 			return errors.New("the tarball has data after its end")
 		case errors.Is(err, io.EOF):
 			return nil
