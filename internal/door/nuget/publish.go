@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/claimgate/claimgate/authn"
@@ -104,9 +105,13 @@ func (c *call) relay(said answer) *door.Problem {
 		}
 	}
 	if said.Status >= http.StatusBadRequest {
-		reason = cmp.Or(reason, http.StatusText(said.Status))
-		header.Add("X-NuGet-Warning", door.WithRequestID(c.r, "the feed says: "+reason))
-		c.BackendRefused(c.r, said.Status, strings.Join(header.Values("X-NuGet-Warning"), "; "))
+		reasons := header.Values("X-NuGet-Warning")
+		if reason != "" && !slices.Contains(reasons, reason) {
+			reasons = append(reasons, reason)
+		}
+		reason = cmp.Or(strings.Join(reasons, "; "), http.StatusText(said.Status))
+		header.Set("X-NuGet-Warning", door.WithRequestID(c.r, "the feed says: "+publishing.HeaderText(reason)))
+		c.BackendRefused(c.r, said.Status, reason)
 	}
 	// The gallery answers 401 for a package that its key does not own. That is about claimgate's key, not the caller's.
 	if said.Status == http.StatusUnauthorized {

@@ -1,11 +1,13 @@
 package publishing
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"net/http"
 	"os"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
@@ -56,7 +58,7 @@ func Reason(b *backend.Backend, phrase string, answer backend.Answer) string {
 	case !plain(phrase):
 	case json.Unmarshal(answer.Body, &body) == nil:
 		phrase = cmp.Or(body.Error, body.Message, body.Detail)
-	case strings.HasPrefix(answer.Header.Get("Content-Type"), "text/plain"):
+	case utf8.Valid(answer.Body) && !bytes.HasPrefix(bytes.TrimSpace(answer.Body), []byte("<")): // text, whatever its stated type, but no page
 		phrase = string(answer.Body)
 	}
 	if phrase = HeaderText(Scrub(b, phrase)); plain(phrase) {

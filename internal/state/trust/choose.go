@@ -80,7 +80,23 @@ func search(ctx context.Context, policies []*Policy, id authn.Identity, r Reques
 			own = append(own, miss{policy: p, err: err, own: true})
 		}
 	}
-	return nil, slices.Concat(own, elsewhere, strangers)
+	return nil, slices.Concat(r.ableFirst(own), r.ableFirst(elsewhere), r.ableFirst(strangers))
+}
+
+// purpose is the action that r asks for, or that a key is most likely bought for.
+func (r Request) purpose() string { return cmp.Or(r.Action, Push) }
+
+// ableFirst moves the policies that lack r's purpose to the end.
+func (r Request) ableFirst(misses []miss) []miss {
+	var able, unable []miss
+	for _, m := range misses {
+		if m.policy.Allows(r.purpose()) {
+			able = append(able, m)
+		} else {
+			unable = append(unable, m)
+		}
+	}
+	return append(able, unable...)
 }
 
 // Choose decides r by the first of policies that gives the token behind id a key.
@@ -123,24 +139,28 @@ func Nearest(ctx context.Context, policies []Policy, id authn.Identity, r Reques
 }
 
 func explainMisses(misses []miss, r Request, trace *celmap.Trace) (reason string) {
-	if len(misses) == 0 {
-		trace.Fail(stage, "%s", r.NoPolicy())
-		trace.Suggest("add a policy with ecosystem: %s for the token's repository to trustPolicies", r.Ecosystem)
-		return r.NoPolicy()
-	}
 	var reasons []string
+	var fixable bool
 	for _, m := range misses[:min(len(misses), maxExplained)] {
 		reasons = append(reasons, fmt.Sprintf("%s: %v", m.policy.Rule(), m.err))
 		trace.Fail(stage, "%s: %v", m.policy.Rule(), m.err)
-		if failed, ok := errors.AsType[failure](m.err); ok {
+		// To widen a policy that is for another action would give away that one, and still not allow this.
+		if failed, ok := errors.AsType[failure](m.err); ok && m.policy.Allows(r.purpose()) {
+			fixable = true
 			trace.Suggest("%s: %s", m.policy.Rule(), failed.fix)
 		}
+	}
+	if len(misses) == 0 {
+		trace.Fail(stage, "%s", r.NoPolicy())
+	}
+	if !fixable {
+		trace.Suggest("add a policy with ecosystem: %s and the action %s for the token's repository to trustPolicies", r.Ecosystem, r.purpose())
 	}
 	if more := len(misses) - len(reasons); more > 0 {
 		reasons = append(reasons, fmt.Sprintf("%d more do not match", more))
 		trace.Note(stage, "%d more do not match", more)
 	}
-	return strings.Join(reasons, "; ")
+	return cmp.Or(strings.Join(reasons, "; "), r.NoPolicy())
 }
 
 // decide says whether a key of p may do r.

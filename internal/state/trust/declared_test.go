@@ -75,6 +75,22 @@ func TestRefusalNamesEachOfTheCallersPolicies(t *testing.T) {
 	Contains(t, trust.Choose(t.Context(), trust.Nearest(t.Context(), declared, id, request), id, request, nil).Message, "policy a: environment", "policy b: branch")
 }
 
+func TestFixNeverWidensAPolicyForAnotherAction(t *testing.T) {
+	declared := Must(declare(func(p *trust.Policy) { p.Actions = []string{"unpublish"} }, nil)).All()
+	id := identity(t, authntest.GitHub("acme/widget", "refs/heads/x"))
+	for _, name := range []string{"@acme/widget", "unlisted"} {
+		for count, want := range map[int]string{1: "add a policy", 2: `trustPolicies["b"]`} {
+			request, trace, fixes := trust.Request{Ecosystem: trust.NPM, Package: name}, &celmap.Trace{}, ""
+			trust.Choose(t.Context(), trust.Nearest(t.Context(), declared[:count], id, request), id, request, trace)
+			for _, step := range trace.Steps {
+				fixes += step.Fix
+			}
+			Contains(t, fixes, want)
+			Lacks(t, fixes, `["a"]`)
+		}
+	}
+}
+
 func TestRefusalTellsOnlyTheOwnerWhy(t *testing.T) {
 	declared := Must(declare(func(p *trust.Policy) { p.RepositoryID = "9" }, nil)).All()
 	for _, c := range []struct {

@@ -22,7 +22,9 @@ const maxFileBytes = 230
 
 var (
 	versionFormat = regexp.MustCompile(`^(?:(?:0|[1-9][0-9]*)\.){2}(?:0|[1-9][0-9]*)(?:-[0-9A-Za-z-]+(?:\.[0-9A-Za-z-]+)*)?(?:\+[0-9A-Za-z-]+(?:\.[0-9A-Za-z-]+)*)?$`)
-	tagFormat     = regexp.MustCompile(`^[A-Za-z0-9][\w.~-]{0,127}$`)
+	// rangeFormat is what a client would take for a version or a range instead of a tag.
+	rangeFormat = regexp.MustCompile(`^v?(?:[0-9]+|[xX])(?:\.(?:[0-9]+|[xX])(?:\.(?:[0-9]+|[xX])[\w.-]*)?)?$`)
+	tagFormat   = regexp.MustCompile(`^[A-Za-z0-9][\w.~-]{0,127}$`)
 )
 
 // ValidVersion reports whether version is a semantic one.
@@ -31,7 +33,7 @@ func ValidVersion(version string) bool {
 }
 
 // ValidTag reports whether tag can be a dist-tag.
-func ValidTag(tag string) bool { return tagFormat.MatchString(tag) && !ValidVersion(tag) }
+func ValidTag(tag string) bool { return tagFormat.MatchString(tag) && !rangeFormat.MatchString(tag) }
 
 // Release is a new version whose parts all agree.
 type Release struct {

@@ -153,6 +153,12 @@ func TestRefusesWhatDisagrees(t *testing.T) {
 	}
 }
 
+func TestATagIsNoRange(t *testing.T) {
+	for tag, want := range map[string]bool{"latest": true, "v1-lts": true, "xmas": true, "x": false, "v1": false, "1.x": false, "1.0.0-rc.1": false} {
+		Equal(t, tag, upload.ValidTag(tag), want)
+	}
+}
+
 func TestLimitsAreNamed(t *testing.T) {
 	for want, text := range map[string]string{
 		"maxPackageSize of 1 MiB":                    fake.Publish(name, "1.0.0", strings.Repeat("x", maxPackage+1)),
