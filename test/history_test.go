@@ -96,7 +96,7 @@ func TestReplayShowsWhatAChangeDoes(t *testing.T) {
 	Equal(t, "refusals", strings.Count(history("--outcome", "denied", "--username", "team-b", "--repository", "team-a/app", "--since", "1h"), "\n"), 3)
 	Equal(t, "limited", strings.Count(history("--limit", "2"), "\n"), 2)
 	admin(t, s, "history", "--since", "yesterday").Want(t, 2, "since must be an age")
-	admin(t, s, "history", "--door", "regsitry").Want(t, 1, `"registry"`)
+	admin(t, s, "history", "--door", "registree").Want(t, 1, `"registry"`)
 	s.Do(t, "GET /admin/decisions?usrname=a", adminToken, "").Want(t, 400, "usrname")
 	Contains(t, s.Do(t, "GET /admin/decisions?limit=1&outcome=denied", adminToken, "").Want(t, 200).Header.Get("Link"), "after=", "outcome=denied")
 

@@ -146,7 +146,7 @@ func (e *Explainer) Explain(ctx context.Context, q Question) (Report, error) {
 		return id, err
 	}})
 	if v.Err != nil {
-		return refusal(v, trace.Steps), nil
+		return refusal(v, trace.Steps), nil //nolint:nilerr // a refusal is an answer
 	}
 	return e.report(v, trace.Steps, authenticated), nil
 }

@@ -236,7 +236,7 @@ func TestKeysStayInTheirEcosystem(t *testing.T) {
 func TestKeysEndWithTheirPolicy(t *testing.T) {
 	w := start(t)
 	db := Must(store.SQLite(w.server.Dir + "/state.db"))
-	defer db.Close()
+	defer func() { _ = db.Close() }()
 	key := w.key(t, "plain")
 	w.server.Reconfigure(t, strings.Replace(w.config, "plain], actions: [push]", "plain, more], actions: [push, unpublish]", 1))
 	w.Do(t, "DELETE /plain/-rev/1", key, "").Want(t, 403, "when the key was issued")

@@ -142,7 +142,7 @@ func (h *History) writeUntilStopped(ctx context.Context) {
 				h.write(ctx, min(rowsPerCPU*runtime.GOMAXPROCS(0), 5*batchRows))
 				continue
 			}
-			for h.write(ctx, batchRows) && h.seen.Load() <= busyDecisions {
+			for h.write(ctx, batchRows) && h.seen.Load() <= busyDecisions { //nolint:revive // the condition does the work
 			}
 		case done := <-h.catchUps:
 			h.drain(ctx)

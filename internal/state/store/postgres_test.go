@@ -58,8 +58,8 @@ default_pool_size = 2
 func TestBehindPgBouncer(t *testing.T) {
 	address := pgbouncer(t)
 	replicas := []*store.Store{Must(store.PostgreSQL(address)), Must(store.PostgreSQL(address))}
-	defer replicas[0].Close()
-	defer replicas[1].Close()
+	defer func() { _ = replicas[0].Close() }()
+	defer func() { _ = replicas[1].Close() }()
 
 	// More locks are held at once than either pool has connections.
 	var locked, buyers sync.WaitGroup

@@ -22,7 +22,7 @@ func TestReplacesOnlyAtThePath(t *testing.T) {
 	long := strings.Repeat(`x\"`, 30_000)
 	for text, want := range map[string]string{
 		`{"a":{"k":{"b":"1\/2"},"l":{"c":"b","b":""}}}`:                     `{"a":{"k":{"b":"k=1/2"},"l":{"c":"b","b":"l="}}}`,
-		` { "\u0061" : { "\"" : { "z":[{}], "b" : "x" } } , "b":"x" } `:     ` { "\u0061" : { "\"" : { "z":[{}], "b" : "\"=x" } } , "b":"x" } `,
+		` { "\u0061" : { "\"" : { "z":[{}], "b" : "x" } } , "b":"x" } `:     ` { "\u0061" : { "\"" : { "z":[{}], "b" : "\"=x" } } , "b":"x" } `, //nolint:gocritic // the spaces are under test
 		`{"z":"` + long + `","a":{"k":{"b":"x"}}}`:                          `{"z":"` + long + `","a":{"k":{"b":"k=x"}}}`,
 		`{"a":[{"b":"x"}],"z":{"a":{"k":{"b":"x"}}},"y":{"k":{"b":"x"}}}`:   "",
 		`{"a":{"k":{"b":["x"]},"l":{"b":{"b":"x"}},"m":["b","x"],"n":"b"}}`: "",

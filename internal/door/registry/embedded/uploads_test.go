@@ -30,7 +30,7 @@ func (r replica) patch(location, body string, header ...string) string {
 // breakOff sends a request that ends before its body does, and waits for the answer.
 func (r replica) breakOff(method, path, body string) {
 	conn := Must(net.Dial("tcp", r.endpoint.Host)).(*net.TCPConn)
-	defer conn.Close()
+	defer func() { _ = conn.Close() }()
 	fmt.Fprintf(conn, "%s %s HTTP/1.1\r\nHost: x\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s", method, path, len(body)+1, body)
 	OK(r.t, conn.CloseWrite())
 	Contains(r.t, string(Must(io.ReadAll(conn))), "the body broke off")

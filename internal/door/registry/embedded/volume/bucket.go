@@ -224,7 +224,7 @@ func (b *Bucket) FindZotFile(ctx context.Context) (string, error) {
 			return "", err
 		}
 		others = append(others, slices.DeleteFunc(entries, func(entry string) bool {
-			return strings.HasPrefix(Root+"/", entry+"/") || !driver.PathRegexp.MatchString(entry)
+			return strings.HasPrefix(Root+"/", entry+"/") || !driver.PathRegexp.MatchString(entry) //nolint:gocritic // the entry is above Root
 		})...)
 		if dir == "/" {
 			break
