@@ -35,8 +35,8 @@ func newGallery(t *testing.T, store string) gallery {
 	return g
 }
 
-func (g gallery) job(more ...claims) string {
-	return job(g.issuer, "nuget.example.com", mainRef, more...)
+func (g gallery) job() string {
+	return job(g.issuer, "nuget.example.com", mainRef)
 }
 
 func nugetLogin(t *testing.T, s *e2e.Server, token, username string) e2e.Response {

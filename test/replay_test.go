@@ -121,7 +121,7 @@ func (w *world) token(audience string) string {
 }
 
 // credential returns a token, nothing, or a key of the seller's.
-func (w *world) credential(audience, seller string) string {
+func (w *world) credential(audience, seller string) string { //nolint:unparam // the audience reads best at the call
 	return w.pick(w.token(audience), w.token(audience), w.token(audience), "", w.key(seller), w.key(seller))
 }
 
@@ -153,7 +153,7 @@ func (w *world) npm(line, token string) e2e.Response {
 	method, path, _ := strings.Cut(line, " ")
 	req := Must(http.NewRequestWithContext(w.t.Context(), method, w.URL+path, nil))
 	req.Host, req.Header = "npm.test", http.Header{"Authorization": {"Bearer " + token}}
-	resp := Must(w.Transport.RoundTrip(req))
+	resp := Must(w.Transport.RoundTrip(req)) //nolint:bodyclose // it cannot follow the response through Must
 	defer resp.Body.Close()
 	var body json.RawMessage
 	_ = json.NewDecoder(resp.Body).Decode(&body) // only an exchange's is looked at
