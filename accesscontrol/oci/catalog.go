@@ -34,7 +34,7 @@ func (v *visit) serveCatalog(w http.ResponseWriter) *Refusal {
 	// One name more than the page holds tells whether a next page would have anything on it.
 	names, err := v.visibleNames(ctx, last, size+1)
 	if err != nil {
-		event = v.failed(event.Question, err)
+		event = v.failed(*event.Question, err)
 	}
 	if refusal := v.conclude(event); refusal != nil {
 		return refusal

@@ -22,7 +22,7 @@ func (v *visit) serveDelete(w http.ResponseWriter) *Refusal {
 		}
 		held, done, err := v.takeTurn(tags...)
 		if err != nil {
-			return v.conclude(v.failed(e.Question, err))
+			return v.conclude(v.failed(*e.Question, err))
 		}
 		defer done()
 		ctx = held

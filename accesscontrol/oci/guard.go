@@ -55,8 +55,8 @@ type Event struct {
 	Action, Repository, Reference string
 	Decision                      accesscontrol.Decision
 	Err                           error
-	// Question is what [Decide] was asked, or would have been but for Err. It is zero for a malformed request.
-	Question Question
+	// Question is what [Decide] was asked, or would have been but for Err. It is nil for a malformed request.
+	Question *Question
 }
 
 // Guard authenticates and authorizes registry requests. It is safe for concurrent use.

@@ -57,7 +57,7 @@ func (f *fixture) guard(policy string) *oci.Guard {
 		Observe: func(r *http.Request, e oci.Event) {
 			// In every test, an event holds all that its decision rested on.
 			var trace celmap.Trace
-			if e.Err == nil && (e.Question.Time.IsZero() || oci.Decide(r.Context(), compiled, e.Identity, e.Question, &trace) != e.Decision) {
+			if e.Err == nil && (e.Question.Time.IsZero() || oci.Decide(r.Context(), compiled, e.Identity, *e.Question, &trace) != e.Decision) {
 				panic(fmt.Sprintf("the event cannot be replayed: %+v", e))
 			}
 			if e.Err == nil && !e.Decision.Allowed && !strings.Contains(JSON(trace.Steps), `"fail"`) {

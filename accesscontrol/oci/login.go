@@ -65,7 +65,7 @@ func (g *Guard) Realm(issue func(*http.Request, TokenRequest) (Token, *Refusal))
 			e := Event{Action: string(actionLogin), Err: err}
 			refusal, malformed := errors.AsType[*Refusal](err)
 			if !malformed {
-				e.Question, refusal = req.question, g.refuseCredential(r, "", err)
+				e.Question, refusal = &req.question, g.refuseCredential(r, "", err)
 			}
 			g.cfg.Observe(r, e)
 			refusal.Write(w)

@@ -22,7 +22,7 @@ func (v *visit) decideTag(ctx context.Context, tag string) Event {
 	_, local := v.registry.(localRegistry)
 	switch {
 	case v.registry == nil || mayCreate && mayUpdate && !local:
-		q := create.Question
+		q := *create.Question
 		q.Blind = true
 		e := v.decide(q)
 		if e.Decision.Allowed {
@@ -41,7 +41,7 @@ func (v *visit) decideTag(ctx context.Context, tag string) Event {
 	exists, err := v.tagExists(ctx, tag, purpose)
 	switch {
 	case err != nil:
-		return v.failed(create.Question, err)
+		return v.failed(*create.Question, err)
 	case exists:
 		return update
 	}

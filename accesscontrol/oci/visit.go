@@ -78,12 +78,12 @@ func (v *visit) about(action, or accesscontrol.Action, reference string) Questio
 }
 
 func (v *visit) failed(q Question, err error) Event {
-	return Event{Identity: v.id, Action: string(q.Action), Repository: q.Repository, Reference: q.Reference, Question: q, Err: err}
+	return Event{Identity: v.id, Action: string(q.Action), Repository: q.Repository, Reference: q.Reference, Question: &q, Err: err}
 }
 
 func (v *visit) decide(q Question) Event {
 	e := v.failed(q, nil)
-	e.Decision = Decide(v.r.Context(), v.cfg.Policy, v.id, q, nil)
+	e.Decision = Decide(v.r.Context(), v.cfg.Policy, v.id, *e.Question, nil)
 	return e
 }
 

@@ -26,11 +26,11 @@ func (g *Gate) GuardConfig() oci.Config {
 
 func (g *Gate) observe(r *http.Request, e oci.Event) {
 	rec := audit.Record{Identity: e.Identity, Action: e.Action, Repository: e.Repository, Reference: e.Reference, Err: e.Err}
-	if e.Question.Action != "" {
-		rec.Asked = &audit.Question{Request: e.Question.Request, Params: guardParams(e.Question)}
-	}
-	if tags := e.Question.Tags; len(tags) > 0 {
-		rec.Details = map[string]string{"tags": summarize(tags)}
+	if q := e.Question; q != nil {
+		rec.Asked = &audit.Question{Request: q.Request, Params: guardParams(q)}
+		if len(q.Tags) > 0 {
+			rec.Details = map[string]string{"tags": summarize(q.Tags)}
+		}
 	}
 	if e.Err == nil {
 		g.Decided(r, rec, e.Decision)
@@ -73,7 +73,7 @@ func GuardParams() []Param {
 }
 
 // guardParams is nil for most questions.
-func guardParams(q oci.Question) (params url.Values) {
+func guardParams(q *oci.Question) (params url.Values) {
 	set := func(present bool, key string, values ...string) {
 		if !present {
 			return
