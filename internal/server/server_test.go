@@ -35,6 +35,8 @@ func TestEachSecretRotatesOnItsOwn(t *testing.T) {
 		exchange: {audiences: [x], github: {clientId: c, privateKeyFile: app-key, apiUrl: `+behind.URL+`}}
 		cache: {backend: {url: `+behind.URL+`, username: u, passwordFile: password, certificateAuthorityFile: backend-ca}}`), doors.All()...)
 
+	s.Do(t, "GET /realm/token", issuer.Token("a"), "").Want(t, 200) // the keys outlast a bad CA, but cannot be fetched with it
+
 	previous := "admin-first"
 	for name := range sound { // the bad files add up
 		Write(t, dir, name, "")
