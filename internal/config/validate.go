@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"math"
+	"net"
 	"net/netip"
 	"net/url"
 	"path/filepath"
@@ -31,6 +32,8 @@ func (c *Config) check(check *Checker) {
 
 func (h HTTP) check(c *Checker) {
 	c.Need(h.Port >= 0 && h.Port <= math.MaxUint16, "http.port", "must be from 0 to 65535")
+	_, _, err := net.SplitHostPort(h.Address)
+	c.Need(err != nil, "http.address", "%q has a port or a scheme; write the host alone, and the port in http.port or --port", h.Address)
 	if h.ExternalURL != "" {
 		c.URL("http.externalUrl", h.ExternalURL, false)
 	}

@@ -156,6 +156,7 @@ var broken = map[string]string{
 	"registry: {backend: {url: 'https://u:hunter2@r.test'}}":            "may not hold credentials",
 	"storage: {rootDirectory: d}\nregistry: {backend: {url: http://r}}": "not both",
 	"cluster: {members: [a]}":                                           "does not shard",
+	"http: {address: '127.0.0.1:80'}":                                   "write the host alone",
 	"http: {auth: {bearer: {oidc: [{algorithms: []}]}}}":                "algorithms: the list is empty",
 	"nuget: {}":               "nuget.audiences: required",
 	"apiKeys: {lifetime: 2h}": "must not exceed maxLifetime",
