@@ -17,7 +17,7 @@ type Assumption struct {
 	Claims []byte
 	// Entry, if set, is the [Identity.Entry] or the name of the only entry to try.
 	// With an Identity.Entry the result never exceeds what the token itself would
-	// get: the claims are refused if an earlier entry would map them differently.
+	// get: the claims are refused if another entry would map them differently.
 	Entry string
 	// Signature, if set, is what verified the claims under this or another
 	// configuration. Only the entries that would verify the same token are tried:
@@ -120,8 +120,7 @@ func (a *Authenticator) resume(ctx context.Context, at *attempt, entries, owners
 		at.trace.Fail("entry", "%v", failure)
 		return Identity{}, failure
 	}
-	position := slices.Index(entries, owner)
-	if position < 0 {
+	if !slices.Contains(entries, owner) {
 		at.trace.Fail("entry", "the claims belong to %q, which does not take their audience here", owner.name)
 		return Identity{}, errNoEntry
 	}
@@ -129,18 +128,37 @@ func (a *Authenticator) resume(ctx context.Context, at *attempt, entries, owners
 	if !ok {
 		return Identity{}, at.failure
 	}
-	for _, earlier := range entries[:position] {
-		if passedOver(earlier, owner, at.audiences) {
-			continue
-		}
-		other, ok := at.quietly().assume(ctx, earlier, now)
-		if ok && (other.Revocable() || !reflect.DeepEqual(other.data.Result, id.data.Result)) {
-			failure := invalid("the token would get another identity here", fmt.Errorf("entry %q accepted it, but here the earlier entry %q takes it", owner.name, earlier.name))
-			at.trace.Fail("entry", "%v", failure)
-			return Identity{}, failure
+	if a.direct != nil {
+		if own, _ := a.direct.candidates(at.quietly()); len(own) > 0 {
+			entries = own
 		}
 	}
+	if failure := sameIdentity(ctx, at, entries, id, now); failure != nil {
+		at.trace.Fail("entry", "%v", failure)
+		return Identity{}, failure
+	}
 	return id, nil
+}
+
+// sameIdentity checks that entries would give the token of id nothing else, and would surely take it.
+func sameIdentity(ctx context.Context, at *attempt, entries []*entry, id Identity, now time.Time) *Error {
+	owner := id.data.entry
+	for _, e := range entries {
+		if e == owner {
+			return nil
+		}
+		if passedOver(e, owner, at.audiences) {
+			continue
+		}
+		other, ok := at.quietly().assume(ctx, e, now)
+		if ok && (other.Revocable() || !reflect.DeepEqual(other.data.Result, id.data.Result)) {
+			return invalid("the token would get another identity here", fmt.Errorf("entry %q accepted it, but here the entry %q takes it", owner.name, e.name))
+		}
+		if ok && !stricter(e, owner) {
+			return nil
+		}
+	}
+	return invalid("the token would not be accepted here", fmt.Errorf("entry %q accepted it, but it has this door's audience too, and no entry is sure to take it for that", owner.name))
 }
 
 // quietly returns an attempt with the same token, whose steps and refusals go nowhere.
@@ -175,20 +193,25 @@ func soleOwner(ctx context.Context, at *attempt, owners []*entry) (*entry, *Erro
 	return sole, nil
 }
 
-// passedOver reports whether earlier was tried when owner accepted the token,
-// and may have refused it for something that claims do not show: its key, its
-// algorithm or its time of arrival.
-func passedOver(earlier, owner *entry, audiences []string) bool {
+// passedOver reports whether e was tried when owner accepted the token, and may have refused it unseen.
+func passedOver(e, owner *entry, audiences []string) bool {
 	for _, audience := range audiences {
-		if slices.Contains(owner.audiences, audience) && !slices.Contains(earlier.audiences, audience) {
+		if slices.Contains(owner.audiences, audience) && !slices.Contains(e.audiences, audience) {
 			return false
 		}
 	}
-	narrower := slices.ContainsFunc(owner.algorithms, func(alg string) bool { return !slices.Contains(earlier.algorithms, alg) })
-	return earlier.keys != owner.keys || narrower || earlier.skew < owner.skew
+	return e.position < owner.position && stricter(e, owner)
 }
 
-// EntryIDs returns the values of [Identity.Entry] that lead to the entry with the name, if there is one.
+// stricter reports whether e may refuse a token of owner's for something that
+// claims do not show: its key, its algorithm or its time of arrival.
+func stricter(e, owner *entry) bool {
+	narrower := slices.ContainsFunc(owner.algorithms, func(alg string) bool { return !slices.Contains(e.algorithms, alg) })
+	return e.keys != owner.keys || narrower || e.skew < owner.skew
+}
+
+// EntryIDs returns the values of [Identity.Entry] that lead to the entry with the
+// name, if there is one. The last leads to no other entry.
 func (a *Authenticator) EntryIDs(entry string) []string {
 	if e := a.byName[entry]; e != nil {
 		return []string{e.plainID, e.exactID}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -105,7 +106,12 @@ func TestKeyMayDoNothingThatItsTokenMayNot(t *testing.T) {
 			if len(bought.Claims()["aud"].([]any)) == 1 {
 				Equal(t, "the key where it was bought", redeem(t, shop, bought), bought.Username())
 			}
-			byKey, err := door.InsecureAssume(t.Context(), authn.Assumption{Claims: []byte(JSON(bought.Claims())), Entry: bought.Entry()})
+			// A stand-in opens the door to a token that has none of its audiences, by design. To any other it adds nothing.
+			keyDoor := door
+			if _, err := door.Authenticate(t.Context(), token); err == nil || !strings.Contains(err.Error(), "audience") {
+				keyDoor = door.WithStandIns(audienceSets[random.IntN(3)]...)
+			}
+			byKey, err := keyDoor.InsecureAssume(t.Context(), authn.Assumption{Claims: []byte(JSON(bought.Claims())), Entry: bought.Entry()})
 			byToken, _ := door.Authenticate(t.Context(), token)
 			for _, action := range actions {
 				request := accesscontrol.Request{Action: action, Repository: "app"}
@@ -119,6 +125,27 @@ func TestKeyMayDoNothingThatItsTokenMayNot(t *testing.T) {
 		}
 	}
 	Equal(t, "keys were allowed something", allowed > 500, true)
+}
+
+func TestAStandInGivesNoMoreThanTheDoorsOwnAudience(t *testing.T) {
+	issuer := authntest.NewIssuer(t)
+	audience := func(name string) func(*authn.Issuer) { return func(e *authn.Issuer) { e.Audiences = []string{name} } }
+	shop := entryFor(issuer, called("buyer"), audience("shop"))
+	for result, own := range map[string]authn.Issuer{
+		"buyer":            entryFor(issuer, called("buyer"), audience("door")),
+		"another identity": entryFor(issuer, called("reader"), audience("door")),
+		"not be accepted":  entryFor(issuer, called("buyer"), audience("door"), func(e *authn.Issuer) { e.Algorithms = []string{"ES256"} }),
+	} {
+		for _, entries := range [][]authn.Issuer{{shop, own}, {own, shop}} {
+			a := newAuthenticator(t, entries...)
+			use := func(audiences ...string) string {
+				bought := want(t, a.WithAudiences("shop"), issuer.Token("", claims{"aud": audiences}), nil)
+				return redeem(t, a.WithAudiences("door").WithStandIns("shop"), bought)
+			}
+			Contains(t, use("shop", "door"), result)
+			Equal(t, "with the stand-in alone", use("shop"), "buyer")
+		}
+	}
 }
 
 func TestSignatureFindsTheEntriesOfItsKeys(t *testing.T) {

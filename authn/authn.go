@@ -31,6 +31,8 @@ type Authenticator struct {
 	view      uint32
 	// only, if set, is the one entry in view. audiences then replaces its own.
 	only *entry
+	// direct, if set, is this view without its stand-ins.
+	direct *Authenticator
 }
 
 // trust is what an Authenticator shares with its narrowed views.
@@ -94,6 +96,17 @@ func (a *Authenticator) WithAudiences(audiences ...string) *Authenticator {
 	view := &Authenticator{trust: a.trust, audiences: map[string]bool{}, view: a.views.Add(1), only: a.only}
 	for _, audience := range audiences {
 		view.audiences[audience] = a.admits(audience)
+	}
+	return view
+}
+
+// WithStandIns returns a view of a that also takes the given audiences, for
+// [Authenticator.InsecureAssume] with an [Identity.Entry]. They only stand in:
+// claims that have one of a's audiences too must get the same identity from a.
+func (a *Authenticator) WithStandIns(audiences ...string) *Authenticator {
+	view := &Authenticator{trust: a.trust, audiences: map[string]bool{}, view: a.views.Add(1), direct: a}
+	for audience := range a.allAudiences {
+		view.audiences[audience] = a.admits(audience) || slices.Contains(audiences, audience)
 	}
 	return view
 }

@@ -3,6 +3,7 @@ package door
 import (
 	"slices"
 
+	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/config"
 )
 
@@ -31,19 +32,29 @@ func (c *Config) Audiences(door Spec) []string {
 	})
 }
 
-// KeyAudiences returns the audiences of the tokens whose API keys open a door. A
-// key opens what its token would have, so that buying one widens nothing; only
-// an audience that the seller alone names stands for every door.
-func (c *Config) KeyAudiences(door Spec) []string {
-	audiences := slices.Clone(c.Audiences(door))
-	for _, seller := range c.Specs {
+// Views returns what a door authenticates with: tokens for OIDC tokens, and keys
+// for the claims behind API keys. keys is nil where they open nothing.
+//
+// A key opens what its token would have, so that buying one widens nothing; only
+// an audience that the seller alone names stands in at every door.
+func (e *Env) Views(door Spec) (tokens, keys *authn.Authenticator) {
+	cfg := e.Config
+	tokens = e.Tokens.WithAudiences(cfg.Audiences(door)...)
+	if !door.TakesKeys || !cfg.Any(func(s Spec) bool { return s.SellsKeys }) {
+		return tokens, nil
+	}
+	var standIns []string
+	for _, seller := range cfg.Specs {
 		for _, audience := range seller.Audiences {
-			if seller.SellsKeys && !c.namedBy(audience, func(s Spec) bool { return !s.SellsKeys }) {
-				audiences = append(audiences, audience)
+			if seller.SellsKeys && !cfg.namedBy(audience, func(s Spec) bool { return !s.SellsKeys }) {
+				standIns = append(standIns, audience)
 			}
 		}
 	}
-	return audiences
+	if len(standIns) == 0 {
+		return tokens, tokens
+	}
+	return tokens, tokens.WithStandIns(standIns...)
 }
 
 func (c *Config) checkAudiences(check *config.Checker) {

@@ -22,10 +22,8 @@ type Gate struct {
 }
 
 func (e *Env) gate(spec Spec, judge Judge) *Gate {
-	g := &Gate{Env: e, Spec: spec, judge: judge, tokens: e.Tokens.WithAudiences(e.Config.Audiences(spec)...)}
-	if spec.TakesKeys && e.Config.Any(func(s Spec) bool { return s.SellsKeys }) {
-		g.keys = e.Tokens.WithAudiences(e.Config.KeyAudiences(spec)...)
-	}
+	g := &Gate{Env: e, Spec: spec, judge: judge}
+	g.tokens, g.keys = e.Views(spec)
 	return g
 }
 

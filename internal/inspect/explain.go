@@ -112,10 +112,8 @@ func Of(env *door.Env) (*Explainer, error) {
 	var errs []error
 	for i, spec := range cfg.Specs {
 		judge, err := cfg.Doors[i].Judge(env)
-		d := &doorway{Spec: spec, judge: judge, tokens: env.Tokens.WithAudiences(cfg.Audiences(spec)...)}
-		if spec.TakesKeys && cfg.Any(func(s door.Spec) bool { return s.SellsKeys }) {
-			d.keys = env.Tokens.WithAudiences(cfg.KeyAudiences(spec)...)
-		}
+		d := &doorway{Spec: spec, judge: judge}
+		d.tokens, d.keys = env.Views(spec)
 		e.doors[spec.Name], errs = d, append(errs, err)
 	}
 	return e, errors.Join(errs...)

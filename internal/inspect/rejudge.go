@@ -141,7 +141,11 @@ func (d *doorway) recordedKey(ctx context.Context, l audit.Line, given authn.Ass
 		return authn.Identity{}, door.Rejection("this route takes an OIDC token, not an API key")
 	}
 	trace.Pass("key", "the API key %s was live, and stands for the claims of the token that bought it", l.KeyID)
-	given.Entry = l.Entry // a key belongs to one entry
+	// A key belongs to one entry, and by that entry's id it is also held to what its token would get.
+	given.Entry = l.Entry
+	if ids := keys.EntryIDs(l.Entry); len(ids) > 0 {
+		given.Entry = ids[len(ids)-1]
+	}
 	id, err := keys.InsecureAssume(ctx, given)
 	if err != nil || own {
 		return id, err

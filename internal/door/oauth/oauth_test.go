@@ -127,6 +127,16 @@ func TestKeyHasItsTokensRights(t *testing.T) {
 	Equal(t, "without its entry", s.rights(t, longKey), nobody)
 }
 
+func TestTheSellersAudienceAddsNothingToADoorsOwn(t *testing.T) {
+	t.Parallel()
+	const entries = `{$TRUST, audiences: [shop], claimMapping: {groups: "'writers'"}},` + readers
+	s := newShop(t, entries)
+	s.Reconfigure(t, strings.NewReplacer("enabled: true", "enabled: true, audiences: [shop]", "proxy: envoy", "proxy: envoy, audiences: [a]").Replace(s.config(entries)))
+	both, alone := s.issuer.Token("", claims{"aud": []string{"a", "shop"}}), s.issuer.Token("shop")
+	Equal(t, "with both", [][2]int{s.rights(t, both), s.rights(t, s.key(t, both))}, [][2]int{reader, nobody})
+	Equal(t, "with the seller's alone", s.rights(t, s.key(t, alone)), writer)
+}
+
 func TestKeyOutlivesItsToken(t *testing.T) {
 	t.Parallel()
 	s, now := newShop(t, `{$TRUST, audiences: [a], clockSkew: 5m}`), time.Now().Unix()
