@@ -66,12 +66,15 @@ func BenchmarkRegistryOverHTTP(b *testing.B) {
 		{"blob-2KB", "/v2/team/app/blobs/" + layer.String(), 200},
 		{"refused", "/v2/other/app/manifests/v1", 403},
 	} {
-		b.Run(c.name, func(b *testing.B) {
-			subject := []string{"-H", "Authorization: Bearer " + d.token, "-H", "Accept: " + v1.MediaTypeImageManifest, d.URL + c.path}
-			compareRates(b, subject, []string{d.URL + "/livez"})
-			d.Do(b, "GET "+c.path, d.token, "", "Accept", v1.MediaTypeImageManifest).Want(b, c.status)
-			b.ReportMetric(memory(b, d.Server, "VmHWM"), "peak-MiB")
-		})
+		headers := []string{"-H", "Authorization: Bearer " + d.token, "-H", "Accept: " + v1.MediaTypeImageManifest}
+		// With the same headers, /livez also pays for carrying and reading the token, which leaves the door's own cost.
+		for baseline, sent := range map[string][]string{"bare": nil, "same-headers": headers} {
+			b.Run(c.name+"/"+baseline, func(b *testing.B) {
+				compareRates(b, append([]string{d.URL + c.path}, headers...), append([]string{d.URL + "/livez"}, sent...))
+				d.Do(b, "GET "+c.path, d.token, "", "Accept", v1.MediaTypeImageManifest).Want(b, c.status)
+				b.ReportMetric(memory(b, d.Server, "VmHWM"), "peak-MiB")
+			})
+		}
 	}
 }
 
