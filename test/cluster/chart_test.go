@@ -83,25 +83,48 @@ func TestChartKnowsWhatKeepsState(t *testing.T) {
 func TestChartRefusesWhatCannotWork(t *testing.T) {
 	t.Parallel()
 	for values, message := range map[string]string{
-		"config: {" + directory + "}":                                                                         "cannot know its URL",
-		"config: {Registry: {Backend: {url: x}}}":                                                             "cannot know its URL",
-		"config: {npm: {host: npm.test}}":                                                                     "cannot know its URL",
-		"config: {admin: {signIn: {entry: a}}}":                                                               "cannot know its URL",
-		"config: {nuget: {audiences: [a]}}":                                                                   "cannot know its URL",
-		`configFile: "l\0o\0g\0"`:                                                                             "save it as UTF-8",
-		"config: {storage: {rootDirectory: /tmp/images}}":                                                     "must be on the volume",
-		"config: {storage: {rootDirectory: /var/lib/claimgate/../images}}":                                    "must be on the volume",
-		"config: {HTTP: {port: 1}}":                                                                           "two letter cases",
-		"config: {accessControl: {repositories: {}}}":                                                         "write it under http",
-		"config: {http: {shutdownDelay: 1s}}":                                                                 "write shutdownDelaySeconds",
-		"config: {store: {url: x}}\npostgresql: {secretName: db}":                                             "both name a store",
-		"config: {apiKeys: {enabled: true}, admin: {}}\nreplicas: 2":                                          "needs postgresql.secretName for admin, apiKeys",
-		"configFile: '[http]\n\n  port = 1'":                                                                  "neither YAML nor JSON",
-		"configFile: 'log: {}'\nrevocationCheck: {enabled: true}":                                             "needs an issuer entry with tokenFile",
+		"config: {" + directory + "}":                                      "cannot know its URL",
+		"config: {Registry: {Backend: {url: x}}}":                          "cannot know its URL",
+		"config: {npm: {host: npm.test}}":                                  "cannot know its URL",
+		"config: {admin: {signIn: {entry: a}}}":                            "cannot know its URL",
+		"config: {nuget: {audiences: [a]}}":                                "cannot know its URL",
+		`configFile: "l\0o\0g\0"`:                                          "save it as UTF-8",
+		"config: {storage: {rootDirectory: /tmp/images}}":                  "must be on the volume",
+		"config: {storage: {rootDirectory: /var/lib/claimgate/../images}}": "must be on the volume",
+		"config: {HTTP: {port: 1}}":                                        "two letter cases",
+		"config: {accessControl: {repositories: {}}}":                      "write it under http",
+		"config: {http: {shutdownDelay: 1s}}":                              "write shutdownDelaySeconds",
+		"config: {store: {url: x}}\npostgresql: {secretName: db}":          "both name a store",
+		"config: {apiKeys: {enabled: true}, admin: {}}\nreplicas: 2":       "needs postgresql.secretName for admin, apiKeys",
+		"configFile: '[http]\n\n  port = 1'":                               "neither YAML nor JSON",
+		"configFile: 'log: {}'\nrevocationCheck: {enabled: true}":          "needs an issuer entry with tokenFile",
+		"revocationCheck: {enable: true}":                                  "'enable' not allowed",
+		"revocationCheck: {enabled: 'false'}":                              "want boolean",
+		"revocationcheck: {enabled: true}":                                 "write revocationCheck",
+		"shutdownDelaySeconds: 10s":                                        "want integer",
+		"ingress: {host: '*.r.test'}":                                      "does not match",
+		"env: [{name: CLAIMGATE_APIKEYS_ENABLED, value: 'true'}]":          "write the setting under config",
 		withIngress + "replicas: 2\nconfigFile: '{\"Storage\": {\"rootDirectory\": \"/var/lib/claimgate\"}}'": "cannot share",
 	} {
 		render(t, values).Want(t, 1, message)
 	}
+}
+
+func TestChartNeverChangesAnEntry(t *testing.T) {
+	t.Parallel()
+	values := func(entry string) string {
+		const own = "{tokenFile: /var/run/secrets/kubernetes.io/serviceaccount/token, clockSkew: 0, publicOnly: false}"
+		return "revocationCheck: {enabled: true}\nconfigFile: " + JSON("http: {auth: {bearer: {oidc: ["+own+", {"+entry+"}]}}}")
+	}
+	for entry, message := range map[string]string{
+		"claims: {ref: [main, 1.10]}": "as 1.1 in oidc.1.claims.ref.1",
+		"Claims: {ref: no}":           "as false in oidc.1.claims.ref",
+		"claims: {on: x}":             "as true in oidc.1.claims",
+		"audiences: 0123":             "as 83 in oidc.1.audiences",
+	} {
+		render(t, values(entry)).Want(t, 1, "quote what Helm reads "+message)
+	}
+	Contains(t, objects(t, values("claims: {ref: ['1.10', 'no', '0123']}"))["ConfigMap"].Data["chart.yaml"], `"1.10"`, `"no"`, `"0123"`)
 }
 
 func TestChartRollsPodsOnlyForWhatNeedsARestart(t *testing.T) {
@@ -137,6 +160,7 @@ func TestChartMakesValidConfigurations(t *testing.T) {
 	for values, want := range map[string][]string{
 		"{}":                       {"shutdownDelay: 5s", "terminationGracePeriodSeconds: 35", "expirationSeconds: 600"},
 		"shutdownDelaySeconds: 0":  {"shutdownDelay: 0s", "terminationGracePeriodSeconds: 30"},
+		"image: {tag: 20261220}":   {`"claimgate:20261220"`},
 		documented[0]:              {"replicas: 3", "externalUrl: https://registry.example.com", "AWS_ACCESS_KEY_ID"},
 		documented[1]:              {"mountPath: \"/etc/claimgate/secrets/claimgate-admin\"", "kind: PersistentVolumeClaim"},
 		fromFile("tokenreview"):    {"scheme: HTTPS"},

@@ -64,7 +64,7 @@ postgresql:
 # Names of Secrets, each mounted at /etc/claimgate/secrets/NAME.
 secrets: []
 
-# The container's env, for such as AWS_ACCESS_KEY_ID from a Secret.
+# The container's env, for such as AWS_ACCESS_KEY_ID from a Secret. claimgate's own settings belong in config.
 env: []
 
 serviceAccount:

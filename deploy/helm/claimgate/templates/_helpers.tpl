@@ -44,3 +44,33 @@ nothing under it present and empty. Lists, and maps with keys that the user chos
 {{- define "claimgate.true" -}}
 {{- if has (toString . | trim | lower) (list "true" "yes" "on" "1") }}true{{ end -}}
 {{- end }}
+
+{{/* Fails on values that would otherwise be ignored, or would hide a setting from the chart. */}}
+{{- define "claimgate.checkValues" -}}
+{{- range $known := list "configFile" "revocationCheck" "ingress" "env" "serviceAccount" "shutdownDelaySeconds" -}}
+  {{- range $key := keys $.Values -}}
+    {{- if and (ne $key $known) (eq (lower $key) (lower $known)) }}{{ fail (printf "the chart has no value %s; write %s" $key $known) }}{{ end -}}
+  {{- end -}}
+{{- end -}}
+{{- range .Values.env -}}
+  {{- if hasPrefix "CLAIMGATE_" .name -}}
+    {{- fail (printf "env sets %s, which the chart cannot take into account; write the setting under config" .name) -}}
+  {{- end -}}
+{{- end -}}
+{{- end }}
+
+{{/*
+Fails unless all single values below .value are text. Helm reads 1.10, no and
+0123 as 1.1, false and 83, where claimgate takes them as they are written.
+*/}}
+{{- define "claimgate.wantText" -}}
+{{- $path := .path -}}
+{{- if or (kindIs "map" .value) (kindIs "slice" .value) -}}
+  {{- range $key, $value := .value -}}
+    {{- if has (toString $key) (list "true" "false") }}{{ include "claimgate.wantText" (dict "path" $path "value" (eq $key "true")) }}{{ end -}}
+    {{- include "claimgate.wantText" (dict "path" (print $path "." $key) "value" $value) -}}
+  {{- end -}}
+{{- else if not (or (kindIs "string" .value) (kindIs "invalid" .value)) -}}
+  {{- fail (printf "configFile: quote what Helm reads as %s in %s; revocationCheck.enabled has to copy the issuer entries" (toJson .value) $path) -}}
+{{- end -}}
+{{- end }}

@@ -12,6 +12,7 @@ After an upgrade with --reuse-values, the values that chart 0.1 lacked are absen
   restart   a digest of the settings that a reload does not apply
 */}}
 {{- define "claimgate.plan" -}}
+{{- include "claimgate.checkValues" . -}}
 {{- $values := .Values -}}
 {{- $c := include "claimgate.config" . | fromYaml | include "claimgate.fold" | fromJson -}}
 {{- $http := $c.http | default dict -}}
@@ -85,8 +86,12 @@ After an upgrade with --reuse-values, the values that chart 0.1 lacked are absen
 {{- $check := merge (deepCopy ($values.revocationCheck | default dict)) (dict "apiServer" "https://kubernetes.default.svc" "interval" "10s") -}}
 {{- $reviews := false -}}
 {{- $checked := list -}}
-{{- range $entry := $entries -}}
+{{- range $i, $entry := $entries -}}
   {{- $folded := include "claimgate.fold" $entry | fromJson -}}
+  {{- if and $check.enabled $values.configFile -}}
+    {{- $texts := omit $folded "publiconly" "skipissuerverification" "clockskew" "keygrace" "maxtokenlifetime" -}}
+    {{- include "claimgate.wantText" (dict "path" (printf "oidc.%d" $i) "value" $texts) -}}
+  {{- end -}}
   {{- if eq ($folded.tokenfile | toString | clean) "/var/run/secrets/kubernetes.io/serviceaccount/token" -}}
     {{- if hasKey $folded "revocationcheck" -}}
       {{- $reviews = true -}}

@@ -50,7 +50,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: claimgate
-          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion | toJson | trimAll `"` }}"
           args: [serve, /etc/claimgate/config/config.yaml, /etc/claimgate/config/chart.yaml]
           {{- with .Values.env }}
           env: {{- toYaml . | nindent 12 }}
