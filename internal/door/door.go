@@ -113,6 +113,8 @@ type Param struct {
 // Linter takes a door's warnings.
 type Linter interface {
 	Warn(path, format string, args ...any)
-	// Expression gives the warnings that hold for all CEL over claims, and returns it for further ones.
-	Expression(path, source string) celscan.Expression
+	// Groups gives the warnings that hold wherever the members of groups are allowed something.
+	Groups(path string, groups []string)
+	// Rule gives those that hold for all CEL that allows by claims, vars, user and request, and returns it for further ones.
+	Rule(path, source string) celscan.Expression
 }

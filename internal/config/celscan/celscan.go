@@ -15,11 +15,12 @@ import (
 type Expression struct {
 	Path string
 	Root ast.Expr // nil if it is empty or does not parse, which loading reports
+	info *ast.SourceInfo
 }
 
 // Parse reads the expression that stands at path.
 func Parse(path, source string) Expression {
-	p, err := parser.NewParser(parser.Macros(parser.AllMacros...), parser.EnableOptionalSyntax(true), parser.EnableIdentEscapeSyntax(true))
+	p, err := parser.NewParser(parser.Macros(parser.AllMacros...), parser.EnableOptionalSyntax(true), parser.EnableIdentEscapeSyntax(true), parser.PopulateMacroCalls(true))
 	if err != nil || source == "" {
 		return Expression{Path: path}
 	}
@@ -27,7 +28,7 @@ func Parse(path, source string) Expression {
 	if len(problems.GetErrors()) > 0 {
 		return Expression{Path: path}
 	}
-	return Expression{path, tree.Expr()}
+	return Expression{path, tree.Expr(), tree.SourceInfo()}
 }
 
 // Walk visits every node, children first.

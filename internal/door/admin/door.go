@@ -66,9 +66,14 @@ func (d *Door) Describe(*door.Config) door.Spec {
 	c := d.Admin
 	return door.Spec{
 		Name: "admin", On: c.TokenFile != "" || len(c.Audiences) > 0 || c.listsAnyone() || c.SignIn != nil, Routes: []string{"/admin/*"},
-		Audiences: c.Audiences, Reserved: true, NeedsStore: true, Complete: complete,
+		Audiences: c.Audiences, Reserved: true, NeedsStore: true, Complete: complete, Lint: c.lint,
 		Upkeep: func(ctx context.Context, _ *door.Env) error { return d.api.endStaleSessions(ctx) },
 	}
+}
+
+func (c Config) lint(l door.Linter) {
+	l.Groups("admin.groups", c.Groups)
+	l.Groups("admin.viewers.groups", c.Viewers.Groups)
 }
 
 func complete(q *audit.Question) error {

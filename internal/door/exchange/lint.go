@@ -8,7 +8,6 @@ import (
 
 	"github.com/google/cel-go/common/ast"
 	"github.com/google/cel-go/common/operators"
-	"github.com/google/cel-go/parser"
 
 	"github.com/claimgate/claimgate/celmap"
 	"github.com/claimgate/claimgate/internal/config/celscan"
@@ -18,7 +17,7 @@ import (
 func (d *Door) lint(l door.Linter) {
 	for i, rule := range d.Exchange.Rules {
 		path := fmt.Sprintf("exchange.rules[%d].expression", i)
-		x := l.Expression(path, rule.Expression)
+		x := l.Rule(path, rule.Expression)
 		forGitHub := d.Exchange.GitHub != nil || slices.Contains(x.Fields("request"), "repository") || slices.Contains(x.Literals(), "github")
 		if permission := openPermission(x); forGitHub && permission != "" {
 			l.Warn(path, "it leaves request.permission open, so it can mint %s if the App has that, and repositories do not narrow "+
@@ -34,61 +33,108 @@ func (d *Door) lint(l door.Linter) {
 	}
 }
 
-// organizationScopes reach beyond the repositories of a token.
-var organizationScopes = []string{"organization_administration", "members", "organization_secrets", "organization_hooks", "organization_projects"}
+// riskyScopes are tried on a rule. Those that reach beyond the repositories of a token come first.
+var riskyScopes = []string{
+	"organization_administration", "members", "organization_secrets", "organization_hooks", "organization_projects",
+	"organization_self_hosted_runners", "organization_personal_access_tokens", "organization_custom_roles", "team_discussions",
+	"administration", "secrets", "workflows", "repository_hooks",
+}
 
-// openPermission returns an organization permission that rule can allow without naming it, or "".
+// openPermission returns a permission that rule can allow without naming it, or "".
 func openPermission(rule celscan.Expression) string {
 	if rule.Root == nil {
 		return ""
 	}
-	named := strings.Join(rule.Literals(), " ")
-	for _, scope := range organizationScopes {
+	named := strings.Join(rule.Samples(), " ")
+	p := probe{rule: rule, compiled: map[ast.Expr]*celmap.Condition{}}
+	for _, scope := range riskyScopes {
 		for _, level := range []string{"write", "read", "admin"} {
-			if permission := scope + ":" + level; !strings.Contains(named, scope) && canBe(true, rule.Root, permission) {
-				return permission
+			if p.permission = scope + ":" + level; !strings.Contains(named, scope) && p.canBe(true, rule.Root) {
+				return p.permission
 			}
 		}
 	}
 	return ""
 }
 
-// canBe reports whether node can have the result, for some caller who asks GitHub for the permission.
-func canBe(result bool, node ast.Expr, permission string) bool {
-	can := func(result bool, node ast.Expr) bool { return canBe(result, node, permission) }
+// probe asks a rule about one permission of GitHub's, for any caller and repository.
+type probe struct {
+	rule       celscan.Expression
+	permission string
+	compiled   map[ast.Expr]*celmap.Condition
+}
+
+// canBe reports whether node can have the result.
+func (p probe) canBe(result bool, node ast.Expr) bool {
 	function, args := celscan.Operands(node)
 	switch function {
 	case operators.LogicalNot:
-		return can(!result, args[0])
+		return p.canBe(!result, args[0])
 	case operators.LogicalAnd, operators.LogicalOr:
 		if needsBoth := result == (function == operators.LogicalAnd); needsBoth {
-			return can(result, args[0]) && can(result, args[1])
+			return p.canBe(result, args[0]) && p.canBe(result, args[1])
 		}
-		return can(result, args[0]) || can(result, args[1])
+		return p.canBe(result, args[0]) || p.canBe(result, args[1])
 	case operators.Conditional:
-		return can(true, args[0]) && can(result, args[1]) || can(false, args[0]) && can(result, args[2])
+		return p.canBe(true, args[0]) && p.canBe(result, args[1]) || p.canBe(false, args[0]) && p.canBe(result, args[2])
 	}
-	fields := celscan.Expression{Root: node}.Fields("request")
-	if condition := overRequest(node); condition != nil && !slices.Contains(fields, "repository") {
-		holds, err := condition.Holds(context.Background(), map[string]any{"request": map[string]any{"service": "github", "permission": permission}})
+	fields := p.rule.Part(node).Fields("request")
+	if condition := p.overRequest(node); condition != nil && !slices.Contains(fields, "repository") {
+		holds, err := condition.Holds(context.Background(), map[string]any{"request": map[string]any{"service": "github", "permission": p.permission}})
 		return err == nil && holds == result
 	}
-	// What is left depends on the caller. A comparison with the permission is taken to be with a closed list.
+	if test := quantified(node); test != nil && slices.Contains(p.rule.Part(test).Fields("request"), "permission") {
+		return p.canBe(result, test)
+	}
+	// What is left depends on the caller. A comparison with the permission's scope is taken to be with a closed list.
 	switch {
 	case slices.Contains(fields, "silo"), slices.Contains(fields, "duration"):
 		return false
-	case slices.Contains(fields, "permission"):
+	case slices.Contains(fields, "permission") && !readsOnlyLevel(node):
 		return result == (function == operators.NotEquals)
 	}
 	return true
 }
 
 // overRequest compiles node, unless it needs more than the request.
-func overRequest(node ast.Expr) *celmap.Condition {
-	source, err := parser.Unparse(node, ast.NewSourceInfo(nil))
-	if err != nil {
+func (p probe) overRequest(node ast.Expr) *celmap.Condition {
+	condition, known := p.compiled[node]
+	if !known {
+		condition, _ = celmap.CompileCondition(p.rule.Part(node).Source(), "request") // nil with an error
+		p.compiled[node] = condition
+	}
+	return condition
+}
+
+// quantified returns the test in exists() or all(), or nil.
+func quantified(node ast.Expr) ast.Expr {
+	if node.Kind() != ast.ComprehensionKind {
 		return nil
 	}
-	condition, _ := celmap.CompileCondition(source, "request") // nil with an error
-	return condition
+	if function, args := celscan.Operands(node.AsComprehension().LoopStep()); function == operators.LogicalAnd || function == operators.LogicalOr {
+		return args[1]
+	}
+	return nil
+}
+
+// readsOnlyLevel reports whether node reads the permission only through endsWith() or split(':')[1].
+func readsOnlyLevel(node ast.Expr) bool {
+	isPermission := func(node ast.Expr) bool {
+		name, ok := celscan.Field(node, "request")
+		return ok && name == "permission"
+	}
+	others := 0
+	celscan.Expression{Root: node}.Walk(func(node ast.Expr) {
+		switch function, args := celscan.Operands(node); {
+		case isPermission(node):
+			others++
+		case function == "endsWith" && isPermission(args[0]):
+			others--
+		case function == operators.Index && args[1].Kind() == ast.LiteralKind && args[1].AsLiteral().Value() == int64(1):
+			if inner, operands := celscan.Operands(args[0]); inner == "split" && isPermission(operands[0]) {
+				others--
+			}
+		}
+	})
+	return others == 0
 }

@@ -48,8 +48,47 @@ func (f Form) Examples(given Values) []Example {
 	return examples
 }
 
-// Stem returns the name that is left when * and ** stand for nothing. It may be invalid, or not match.
-func (f Form) Stem(given Values) Example { return fill(f.parts(), "", "", given) }
+// Dead reports whether no repository name can have the form.
+func (f Form) Dead() bool {
+	// Letters for the wildcards make a valid name, if anything does.
+	return strings.HasSuffix(f.chosen, "/") || !accesscontrol.ValidRepository(fill(f.parts(), "x", "x/", nil).Name)
+}
+
+// MissedStems returns names that the pattern does not match, though they are
+// what is left of the form when its last wildcards, or all, stand for nothing.
+func (f Form) MissedStems(given Values) []Example {
+	parts := f.parts()
+	last := len(parts)
+	for last > 0 && (parts[last-1].repeats || parts[last-1].set == slash) {
+		last--
+	}
+	stems := []Example{fill(parts, "", "", given)}
+	if slices.ContainsFunc(parts[:last], func(p part) bool { return p.repeats }) {
+		start := slices.Concat(parts[:last], slices.DeleteFunc(slices.Clone(parts[last:]), func(p part) bool { return p.repeats }))
+		stems = append(stems, fill(start, "example", "", given), fill(start, "example", "example/", given))
+	}
+	return f.missed(stems)
+}
+
+// MissedDepths returns names that the pattern would match, if a ** that shares its component with other text crossed slashes.
+func (f Form) MissedDepths(given Values) []Example {
+	var deeper []Example
+	parts := f.parts()
+	for i, p := range parts {
+		if !p.doubled {
+			continue
+		}
+		for _, text := range []string{"/example", "example/", "example/example"} {
+			path := Form{chosen: text}.parts()[:len(text)]
+			deeper = append(deeper, fill(slices.Concat(parts[:i], path, parts[i+1:]), "example", "", given))
+		}
+	}
+	return f.missed(deeper)
+}
+
+func (f Form) missed(examples []Example) []Example {
+	return slices.DeleteFunc(examples, func(e Example) bool { return !accesscontrol.ValidRepository(e.Name) || f.Matches(e.Name, e.Values) })
+}
 
 func fill(parts []part, star, tree string, given Values) Example {
 	var e Example

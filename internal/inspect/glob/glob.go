@@ -123,6 +123,11 @@ type Form struct {
 	chosen string
 }
 
+// String returns the form as a pattern.
+func (f Form) String() string {
+	return (&Pattern{Placeholders: f.Placeholders, marked: f.chosen}).For(nil).Text
+}
+
 // Forms returns up to [MaxForms] forms, and whether those are all.
 func (p *Pattern) Forms() (forms []Form, all bool) {
 	for pending := []string{p.marked}; len(pending) > 0; {
@@ -192,7 +197,9 @@ func (s charset) first() byte { return alphabet[bits.TrailingZeros64(uint64(s))]
 type part struct {
 	set charset
 	// repeats is set for * and for **/, which is the one that repeats anything, and ends only after a slash.
-	repeats     bool
+	repeats bool
+	// doubled is set for a ** that is not a whole component, and so is only a *.
+	doubled     bool
 	placeholder string
 }
 
@@ -209,7 +216,7 @@ func (f Form) parts() []part {
 			parts, text = append(parts, part{set: anything, repeats: true}), text[1:]
 			continue
 		case t[0] == '*':
-			parts = append(parts, part{set: inSegment, repeats: true})
+			parts = append(parts, part{set: inSegment, repeats: true, doubled: len(t) > 1})
 		case t == "?":
 			parts = append(parts, part{set: inSegment})
 		case t[0] == '[':

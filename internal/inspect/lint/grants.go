@@ -3,7 +3,6 @@ package lint
 import (
 	"context"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -11,7 +10,6 @@ import (
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/inspect/glob"
-	"github.com/claimgate/claimgate/internal/inspect/partial"
 )
 
 const (
@@ -101,7 +99,7 @@ func (l *linter) checkCollisions(path string, actions []ac.Action, entry ac.Repo
 // checkTagConditions finds a rule whose conditions refuse a tag and not a digest.
 func (l *linter) checkTagConditions(path string, rule ac.Rule, entry ac.Repository, example func() (glob.Example, bool)) {
 	matters := func(action ac.Action) bool {
-		return len(rule.Conditions) > 0 && slices.Contains(rule.Actions, action) && !givenAnyway(entry, rule, action)
+		return len(rule.Conditions) > 0 && slices.Contains(rule.Actions, action) && !givenUnder(nil, entry, rule, action)
 	}
 	if matters(ac.Read) && l.seesReferences() && !l.full(readByDigest) {
 		if tag := l.refusedTag(rule, ac.Read); tag != "" {
@@ -125,66 +123,17 @@ func (l *linter) seesReferences() bool {
 	})
 }
 
-// givenAnyway reports whether entry gives the action to all of rule's callers without conditions.
-func givenAnyway(entry ac.Repository, rule ac.Rule, action ac.Action) bool {
+// givenUnder reports whether entry gives the action to all of rule's callers, with no conditions but these.
+func givenUnder(conditions []ac.Condition, entry ac.Repository, rule ac.Rule, action ac.Action) bool {
+	isFurther := func(c ac.Condition) bool {
+		return !slices.ContainsFunc(conditions, func(known ac.Condition) bool { return known.Expression == c.Expression })
+	}
 	users, groups := slices.Clone(rule.Users), slices.Clone(rule.Groups)
 	for _, other := range entry.Policies {
-		if len(other.Conditions) == 0 && slices.Contains(other.Actions, action) {
+		if slices.Contains(other.Actions, action) && !slices.ContainsFunc(other.Conditions, isFurther) {
 			users = slices.DeleteFunc(users, func(user string) bool { return slices.Contains(other.Users, user) })
 			groups = slices.DeleteFunc(groups, func(group string) bool { return slices.Contains(other.Groups, group) })
 		}
 	}
 	return len(users)+len(groups) == 0 || slices.Contains(entry.DefaultPolicy, action)
-}
-
-var (
-	tagText      = regexp.MustCompile(`\w[\w.-]{0,100}`)
-	sampleDigest = "sha256:" + strings.Repeat("0", 64)
-	methods      = map[ac.Action]string{ac.Read: "GET", ac.Delete: "DELETE"}
-)
-
-// refusedTag returns a tag for which the rule's conditions grant less than for a digest and for some other tag, or "".
-func (l *linter) refusedTag(rule ac.Rule, action ac.Action) string {
-	var tags []string
-	for _, condition := range rule.Conditions {
-		for _, text := range l.parseCondition("", condition.Expression).Literals() {
-			for _, word := range tagText.FindAllString(text, 8) {
-				tags = append(tags, word, word+"1", "1"+word)
-			}
-		}
-	}
-	verdict := func(kind, reference string) partial.Verdict {
-		given := map[string]any{"action": string(action), "method": methods[action], "reference": reference, "referenceType": kind, "tag": "", "digest": ""}
-		given[kind] = reference
-		least := partial.Always
-		for _, condition := range rule.Conditions {
-			least = min(least, l.judge.Verdict(context.Background(), condition.Expression, given, nil))
-		}
-		return least
-	}
-	byDigest := verdict("digest", sampleDigest)
-	if byDigest == partial.Never {
-		return ""
-	}
-	var refused string
-	someTagPasses := false
-	for _, tag := range append([]string{"example", "v1.0.0"}, tags...) {
-		byTag := verdict("tag", tag)
-		someTagPasses = someTagPasses || byTag >= byDigest
-		if byTag < byDigest && refused == "" {
-			refused = tag
-		}
-	}
-	// A rule for digests alone is meant that way.
-	if !someTagPasses && !l.readsTag(rule) {
-		return ""
-	}
-	return refused
-}
-
-func (l *linter) readsTag(rule ac.Rule) bool {
-	return slices.ContainsFunc(rule.Conditions, func(c ac.Condition) bool {
-		x := l.parseCondition("", c.Expression)
-		return slices.Contains(x.Fields("req"), "tag") && slices.ContainsFunc(x.Literals(), func(text string) bool { return text != "" })
-	})
 }

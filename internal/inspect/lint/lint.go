@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	ac "github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/internal/config/celscan"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/inspect/partial"
@@ -24,27 +25,40 @@ type linter struct {
 	warnings []string
 	counts   map[string]int // by format
 
+	sources        map[string][]source // by attribute
+	severalSigners bool
+	takers         map[taker]bool
+
 	// These spare work that many rules would repeat.
-	conditions map[string]celscan.Expression
-	pinnedIDs  map[string]bool
-	variables  map[string]bool
-	judge      partial.Judge
+	conditions  map[string]celscan.Expression
+	pinnedIDs   map[string]bool
+	variables   map[string]bool
+	indexes     map[string]sourceIndex
+	givers      map[trait][]source
+	traits      map[string][]trait
+	admissions  map[admission]bool
+	refusedTags map[string]string
+	judge       partial.Judge
 }
 
 // Warnings returns what deserves a look in cfg, each with its field path. It uses no network.
 func Warnings(cfg *door.Config) []string {
 	l := &linter{
-		cfg: cfg, warnings: slices.Clone(cfg.Warnings), counts: map[string]int{},
+		cfg: cfg, warnings: slices.Clone(cfg.Warnings), counts: map[string]int{}, sources: map[string][]source{}, takers: map[taker]bool{},
 		conditions: map[string]celscan.Expression{}, pinnedIDs: map[string]bool{}, variables: map[string]bool{},
+		indexes: map[string]sourceIndex{}, givers: map[trait][]source{}, traits: map[string][]trait{},
+		admissions: map[admission]bool{}, refusedTags: map[string]string{},
 	}
 	for i, issuer := range cfg.Issuers() {
 		e := l.parseEntry(i, issuer)
 		l.entries = append(l.entries, e)
+		l.addSources(e)
 		l.checkEntry(e)
 		for _, x := range e.all {
 			l.checkExpression(x)
 		}
 	}
+	l.severalSigners = severalSigners(l.sources["username"])
 	l.checkUsernames()
 	if cfg.HTTP.AccessControl != nil {
 		l.checkPolicy(cfg.HTTP.AccessControl)
@@ -110,10 +124,15 @@ type forDoor struct{ *linter }
 
 func (l forDoor) Warn(path, format string, args ...any) { l.warn(path, format, args...) }
 
-func (l forDoor) Expression(path, source string) celscan.Expression {
-	x := celscan.Parse(path, source)
+func (l forDoor) Groups(path string, groups []string) {
+	l.checkDoorReliance(path, ac.Rule{Groups: groups})
+}
+
+func (l forDoor) Rule(path, source string) celscan.Expression {
+	x := l.parseCondition(path, source)
 	l.checkExpression(x)
 	l.checkNames(path, x.Fields("claims"), l.anyPins)
+	l.checkDoorReliance(path, ac.Rule{Conditions: []ac.Condition{{Expression: source}}})
 	return x
 }
 

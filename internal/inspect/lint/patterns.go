@@ -24,6 +24,8 @@ type policy struct {
 	fillers map[string][]source
 	// samples holds a value that a token can have, where the usual sample is none.
 	samples glob.Values
+	// incomplete is set once a limit has cut a search for overlaps short.
+	incomplete bool
 }
 
 func newPolicy(cfg *ac.Config, compiled *ac.Policy) *policy {
@@ -104,34 +106,6 @@ func (p *policy) outcome(e glob.Example) string {
 		return fmt.Sprintf("%q decides", deciding[0])
 	}
 	return "no pattern matches"
-}
-
-const missesStem = "it matches %s but not %q, where %s; if it should, add an entry for that name"
-
-// checkStems finds names that a pattern seems to match and does not, such as prod for prod*/**.
-func (l *linter) checkStems(p *policy) {
-	for _, pattern := range p.patterns {
-		forms, _ := pattern.Forms()
-		for _, form := range forms {
-			stem := form.Stem(p.samples)
-			if !ac.ValidRepository(stem.Name) || pattern.Matches(stem.Name, stem.Values) {
-				continue
-			}
-			examples := p.examples(form)
-			if len(examples) == 0 {
-				continue
-			}
-			// An entry with the same rules, or one that is for the stem and not for its neighbours, is the remedy.
-			mends := func(text string) bool {
-				other := p.byText[text]
-				return p.alike(pattern, other) || !matchesAll(other, examples[len(examples)-1:])
-			}
-			if !slices.ContainsFunc(p.deciding(stem), mends) {
-				l.warn(patternPath(pattern.Text), missesStem, examples[0], stem.Name, p.outcome(stem))
-				break
-			}
-		}
-	}
 }
 
 func matchesAll(pattern *glob.Pattern, examples []glob.Example) bool {

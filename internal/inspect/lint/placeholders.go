@@ -24,18 +24,11 @@ func (l *linter) checkPlaceholders(p *policy) {
 			patternsOf[name] = append(patternsOf[name], pattern)
 		}
 	}
-	fillers := map[string][]source{}
-	for _, e := range l.entries {
-		fillers["username"] = append(fillers["username"], source{e, e.username.Root})
-		for name, node := range e.variables {
-			fillers["vars."+name] = append(fillers["vars."+name], source{e, node})
-		}
-	}
 	for _, name := range slices.Sorted(maps.Keys(patternsOf)) {
-		switch sources := fillers[name]; {
+		switch sources := l.sources[name]; {
 		case len(sources) == 0 && l.full(deadPlaceholder):
 		case len(sources) == 0 && name != "username":
-			l.reportDead(p, name, patternsOf[name], "no entry defines that variable"+nearest(name, fillers))
+			l.reportDead(p, name, patternsOf[name], "no entry defines that variable"+nearest(name, l.sources))
 		case len(sources) > 0 && !slices.ContainsFunc(sources, func(s source) bool { return !s.neverPath(s.node, 0) }):
 			l.reportDead(p, name, patternsOf[name], "each entry's value has a character that no repository name has, such as a colon; use a variable without one")
 		case len(sources) > 0:
@@ -58,7 +51,7 @@ func (p *policy) addFillers(name string, sources []source) {
 
 func nearest(name string, defined map[string][]source) string {
 	for _, other := range slices.Sorted(maps.Keys(defined)) {
-		if levenshtein.ComputeDistance(strings.ToLower(name), strings.ToLower(other)) <= 2 {
+		if other != "groups" && levenshtein.ComputeDistance(strings.ToLower(name), strings.ToLower(other)) <= 2 {
 			return fmt.Sprintf(" (did you mean ${%s}?)", other)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	ac "github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/internal/inspect/glob"
 )
 
@@ -34,14 +35,13 @@ func (l *linter) checkPrecedence(p *policy) {
 	}
 
 	// Locks come first and have a search of their own, so that no number of other overlaps can hide theirs.
-	incomplete := false
 	for _, losers := range [][]*glob.Pattern{locks, grants} {
 		for _, pattern := range losers {
 			c.probe(pattern)
 		}
 		search := glob.Search{Outranking: true}
 		search.Overlaps(grants, losers, c.judgeOverlap)
-		incomplete = incomplete || search.Incomplete
+		p.incomplete = p.incomplete || search.Incomplete
 	}
 	var search glob.Search
 	for _, rank := range slices.Sorted(maps.Keys(byRank)) {
@@ -49,9 +49,7 @@ func (l *linter) checkPrecedence(p *policy) {
 			search.Overlaps(equals, equals, c.judgeTie)
 		}
 	}
-	if incomplete || search.Incomplete {
-		l.warn(repositoriesPath, "the patterns overlap in too many ways for check to look at them all; ask claimgate access about the repositories that matter")
-	}
+	p.incomplete = p.incomplete || search.Incomplete
 }
 
 // probe asks who decides the pattern's plainest names, which finds a pattern that is outranked as a whole.
@@ -74,7 +72,10 @@ func (c precedence) judgeOverlap(winner, loser glob.Form, name string) bool {
 	if loser.Text == "**" || c.beaten[loser.Text] || c.alike(winner.Pattern, loser.Pattern) {
 		return true
 	}
-	if isPart(winner, loser.Pattern) || !c.isLock(loser.Pattern) && isBroader(loser, winner.Pattern, name) {
+	if isPart(winner, loser.Pattern) {
+		return true
+	}
+	if !c.isLock(loser.Pattern) && isBroader(loser, winner.Pattern, name) && !widens(c.Repositories[winner.Text], c.Repositories[loser.Text]) {
 		return true
 	}
 	for _, e := range c.common(winner.Pattern, loser.Pattern, name) {
@@ -125,6 +126,23 @@ func (c precedence) common(a, b *glob.Pattern, name string) []glob.Example {
 		}
 	}
 	return examples
+}
+
+// widens reports whether winner gives others an action that loser keeps for those whom it names.
+// An entry that gives nothing to everyone keeps every action.
+func widens(winner, loser ac.Repository) bool {
+	isOpen := len(loser.DefaultPolicy)+len(loser.AnonymousPolicy) > 0
+	for _, action := range []ac.Action{ac.Read, ac.Create, ac.Update, ac.Delete} {
+		lists := func(rule ac.Rule) bool { return slices.Contains(rule.Actions, action) }
+		if slices.Contains(loser.DefaultPolicy, action) || slices.Contains(loser.AnonymousPolicy, action) || isOpen && !slices.ContainsFunc(loser.Policies, lists) {
+			continue
+		}
+		givesMore := func(rule ac.Rule) bool { return lists(rule) && !givenUnder(rule.Conditions, loser, rule, action) }
+		if slices.Contains(winner.DefaultPolicy, action) || slices.Contains(winner.AnonymousPolicy, action) || slices.ContainsFunc(winner.Policies, givesMore) {
+			return true
+		}
+	}
+	return false
 }
 
 // isPart reports whether inner is a part of outer, and so an exception to it.

@@ -3,7 +3,6 @@ package lint
 import (
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 
 	"github.com/claimgate/claimgate/accesscontrol"
@@ -11,25 +10,21 @@ import (
 	"github.com/claimgate/claimgate/internal/inspect/partial"
 )
 
-var (
-	notLiteral  = regexp.MustCompile(`\$?\{[^}]*\}|\[[^\]]*\]`)
-	neverInName = regexp.MustCompile(`[^a-z0-9._/*?{},\\-]|^/|//|/$`)
-)
-
 func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 	if compiled, err := accesscontrol.Compile(*cfg); err == nil { // loading reports what does not compile
 		p := newPolicy(cfg, compiled)
 		l.checkPlaceholders(p)
 		l.checkPrecedence(p)
-		l.checkStems(p)
-		l.checkSharedGroups(p)
+		l.checkMatching(p)
+		l.checkCrossedPlaceholders(p)
+		l.checkPolicyReliance(p)
 		l.checkGrants(p)
+		if p.incomplete {
+			l.warn(repositoriesPath, "the patterns overlap in too many ways for check to look at them all; ask claimgate access about the repositories that matter")
+		}
 	}
 	for _, glob := range slices.Sorted(maps.Keys(cfg.Repositories)) {
 		path, repository := patternPath(glob), cfg.Repositories[glob]
-		if stray := neverInName.FindString(notLiteral.ReplaceAllString(glob, "x")); stray != "" {
-			l.warn(path, "no repository name has %q there, so this neither grants nor locks anything", stray)
-		}
 		l.checkActions(path+".defaultPolicy", repository.DefaultPolicy)
 		l.checkActions(path+".anonymousPolicy", repository.AnonymousPolicy)
 		for i, rule := range repository.Policies {
