@@ -178,3 +178,26 @@ func TestRevocationCheckSettings(t *testing.T) {
 	}})
 	ErrorWith(t, err, "oidc[0].revocationCheck.apiServer: required", "oidc[0].tokenFile: required", "loopback only", "oidc[1].revocationCheck.interval", "without a query", "limit of 1h")
 }
+
+func TestReviewsShareAConnectionUntilTheAuthorityChanges(t *testing.T) {
+	s, dir := newAPIServer(t), t.TempDir()
+	var peers sync.Map
+	s.answer.Store(new(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		peers.Store(r.RemoteAddr, true)
+		_, _ = w.Write([]byte(stillValid))
+	})))
+	e := s.entry(time.Hour)
+	e.CertificateAuthority, e.CertificateAuthorityFile = "", Write(t, dir, "ca", s.CA)
+	a := newAuthenticator(t, e)
+	for range 20 {
+		want(t, a, s.podToken(), nil)
+	}
+	connections := 0
+	for range peers.Range {
+		connections++
+	}
+	Equal(t, "reviews", s.reviews.Load(), 20)
+	Equal(t, "few connections", connections < 5, true)
+	Write(t, dir, "ca", NewECKey().CertPEM)
+	want(t, a, s.podToken(), authn.ErrUnavailable, "certificate")
+}

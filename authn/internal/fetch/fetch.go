@@ -38,6 +38,8 @@ type Client struct {
 	TokenFile  string
 	Configured []string
 	PublicOnly bool
+	// Pool, if set, keeps connections for later requests.
+	Pool *Pool
 
 	// Resolve, Dial and Proxy default to the system's.
 	Resolve func(ctx context.Context, network, host string) ([]netip.Addr, error)
@@ -90,7 +92,7 @@ func (c *Client) hop(ctx context.Context, target *url.URL, from *Source) (body [
 	return nil, nil, c.refusal(req, resp.StatusCode, "system:service-account-issuer-discovery")
 }
 
-// Post sends JSON to a configured URL of a Kubernetes API server, and returns
+// Post sends a question, as JSON, to a configured URL of a Kubernetes API server, and returns
 // the answer. It follows no redirect. role names the ClusterRole that allows
 // the call. ctx must have a deadline.
 func (c *Client) Post(ctx context.Context, rawURL string, body []byte, role string) ([]byte, error) {
@@ -100,6 +102,7 @@ func (c *Client) Post(ctx context.Context, rawURL string, body []byte, role stri
 	}
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set("Accept", "application/json")
+	req.Header["Idempotency-Key"] = nil // not sent; net/http then tries again if a kept connection turns out closed
 	resp, err := c.send(req, &Source{})
 	if err != nil {
 		return nil, err
@@ -147,7 +150,11 @@ func (c *Client) send(req *http.Request, from *Source) (*http.Response, error) {
 		return nil, err
 	}
 	*from = Source{public: reachedPublic, secure: req.URL.Scheme == "https"}
-	return transport.RoundTrip(req)
+	resp, err := transport.RoundTrip(req)
+	if err != nil {
+		transport.CloseIdleConnections() // where one connection hangs, its neighbours are likely to
+	}
+	return resp, err
 }
 
 func (c *Client) request(ctx context.Context, method, target string, body []byte) (*http.Request, error) {

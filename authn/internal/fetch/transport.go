@@ -9,10 +9,18 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
 	"time"
 )
 
-// transport serves req alone, and dials only the addresses that were checked for it.
+const (
+	// connectTimeout bounds a dial and a handshake, which net/http lets outlast their request.
+	connectTimeout = 10 * time.Second
+	// addressTimeout lets a silent address leave time for the next.
+	addressTimeout = 2 * time.Second
+)
+
+// transport dials only the addresses that were checked for req.
 func (c *Client) transport(req *http.Request, from Source) (t *http.Transport, reachesPublic bool, err error) {
 	trust, err := c.tlsConfig()
 	if err != nil {
@@ -34,6 +42,7 @@ func (c *Client) transport(req *http.Request, from Source) (t *http.Transport, r
 	}
 	t = &http.Transport{
 		TLSClientConfig:        trust,
+		TLSHandshakeTimeout:    connectTimeout,
 		DisableKeepAlives:      true,
 		MaxResponseHeaderBytes: 64 << 10,
 	}
@@ -57,15 +66,18 @@ func (c *Client) transport(req *http.Request, from Source) (t *http.Transport, r
 	}
 	if proxy != nil && req.URL.Scheme == "https" {
 		t.Proxy, t.DialContext = http.ProxyURL(proxy), dial
-		return t, reachesPublic, nil
+		return c.Pool.share(t, proxy.String()), reachesPublic, nil
 	}
-	t.DialContext = func(_ context.Context, network, _ string) (net.Conn, error) {
+	port := port(req.URL)
+	t.DialContext = func(ctx context.Context, network, _ string) (net.Conn, error) {
 		errs := []error{errors.New("no address answered")}
-		deadline, _ := req.Context().Deadline()
 		for i, addr := range addrs {
-			// A silent address leaves time for the others.
-			ctx, cancel := context.WithTimeout(req.Context(), time.Until(deadline)/time.Duration(min(len(addrs)-i, 4)))
-			conn, err := dial(ctx, network, net.JoinHostPort(addr.Unmap().String(), port(req.URL)))
+			patience := connectTimeout
+			if i < len(addrs)-1 {
+				patience = addressTimeout
+			}
+			ctx, cancel := context.WithTimeout(ctx, patience)
+			conn, err := dial(ctx, network, net.JoinHostPort(addr.Unmap().String(), port))
 			cancel()
 			if err == nil {
 				return conn, nil
@@ -74,7 +86,8 @@ func (c *Client) transport(req *http.Request, from Source) (t *http.Transport, r
 		}
 		return nil, errs[len(errs)-1]
 	}
-	return t, reachesPublic, nil
+	route := fmt.Sprint(slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare))
+	return c.Pool.share(t, route), reachesPublic, nil
 }
 
 func (c *Client) admit(addr netip.Addr, scheme string, from Source) error {

@@ -40,6 +40,7 @@ type Cluster struct {
 // Reviewer asks one Cluster. It is safe for concurrent use.
 type Reviewer struct {
 	cluster Cluster
+	pool    fetch.Pool
 	calls   chan struct{} // holds one element for each running call
 	// standings is an otter.Cache, behind an interface so that importers need not compile it again.
 	standings interface {
@@ -132,7 +133,7 @@ func (r *Reviewer) ask(q Question) error {
 	case <-ctx.Done():
 		return fmt.Errorf("the limit of %d TokenReviews at once was reached for %s", maxCalls, callTimeout)
 	}
-	err := r.cluster.review(ctx, q)
+	err := r.cluster.review(ctx, &r.pool, q)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("no answer within the limit of %s: %w", callTimeout, err)
 	}

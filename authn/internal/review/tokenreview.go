@@ -36,13 +36,13 @@ type status struct {
 	Error     string   `json:"error"`
 }
 
-func (c Cluster) review(ctx context.Context, q Question) error {
+func (c Cluster) review(ctx context.Context, pool *fetch.Pool, q Question) error {
 	body, err := json.Marshal(tokenReview{APIVersion: "authentication.k8s.io/v1", Kind: "TokenReview", Spec: spec{q.Token, []string{q.Audience}}})
 	if err != nil {
 		return err
 	}
 	url := strings.TrimSuffix(c.APIServer, "/") + "/apis/authentication.k8s.io/v1/tokenreviews"
-	client := fetch.Client{Authority: c.Authority, TokenFile: c.TokenFile, PublicOnly: c.PublicOnly, Configured: []string{url}}
+	client := fetch.Client{Authority: c.Authority, TokenFile: c.TokenFile, PublicOnly: c.PublicOnly, Configured: []string{url}, Pool: pool}
 	if body, err = client.Post(ctx, url, body, "system:auth-delegator"); err != nil {
 		return fmt.Errorf("POST %s: %w", url, err)
 	}
