@@ -1,6 +1,7 @@
 # A pod that pushes with a token made for the registry. The kubelet replaces the
 # file before the token expires, so read it for each use. Apply accounts.yaml first, and
-# have platform's builder push the two base images.
+# have platform's builder push the two base images. The kubelet pulls base/skopeo with
+# the provider in kubelet-provider.yaml; without that, name a public image.
 apiVersion: v1
 kind: Pod
 metadata:

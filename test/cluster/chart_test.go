@@ -101,6 +101,7 @@ func TestChartRefusesWhatCannotWork(t *testing.T) {
 		"revocationCheck: {enable: true}":                                  "'enable' not allowed",
 		"revocationCheck: {enabled: 'false'}":                              "want boolean",
 		"revocationcheck: {enabled: true}":                                 "write revocationCheck",
+		"configFile: 'log: {}'\nconfig: {admin: {}}":                       "config.admin would be ignored",
 		"shutdownDelaySeconds: 10s":                                        "want integer",
 		"ingress: {host: '*.r.test'}":                                      "does not match",
 		"env: [{name: CLAIMGATE_APIKEYS_ENABLED, value: 'true'}]":          "write the setting under config",
@@ -129,6 +130,7 @@ func TestChartNeverChangesAnEntry(t *testing.T) {
 
 func TestChartRollsPodsOnlyForWhatNeedsARestart(t *testing.T) {
 	t.Parallel()
+	const ownEntry = "http: {auth: {bearer: {oidc: [{tokenFile: /var/run/secrets/kubernetes.io/serviceaccount/token"
 	checksum := func(config string) string {
 		return objects(t, withIngress+"configFile: "+JSON("{"+config+"}"))["Deployment"].Spec.Template.Metadata.Annotations["checksum/restart"]
 	}
@@ -146,6 +148,7 @@ func TestChartRollsPodsOnlyForWhatNeedsARestart(t *testing.T) {
 		{"", "Log: {Output: stdout}", true},
 		{"", "log: {audit: stdout}", true},
 		{"", "http: {tls: {cert: a, key: b}}", true},
+		{ownEntry + "}]}}}", ownEntry + ", revocationCheck: {}}]}}}", true},
 		{"accessControl: null", "", true},
 		{"http: {auth: {bearer: {oidc: [{issuer: a}]}}}", "", true},
 	} {

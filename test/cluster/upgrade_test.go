@@ -57,7 +57,7 @@ config:
 		rolls  bool
 	}{
 		{"  apiKeys: {enabled: true}", false},
-		{"revocationCheck: {enabled: true}\ningress: {host: registry.test}", false},
+		{"revocationCheck: {enabled: true}\ningress: {host: registry.test}", true},
 		{"  log: {audit: /var/lib/claimgate/audit.log}", true},
 		{"tls: {secretName: cert}", true},
 		{"  admin: {tokenFile: /etc/claimgate/secrets/claimgate-admin/token}\n  history: {enabled: true}\nsecrets: [claimgate-admin]", true},

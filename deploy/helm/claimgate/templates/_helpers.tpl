@@ -52,6 +52,9 @@ nothing under it present and empty. Lists, and maps with keys that the user chos
     {{- if and (ne $key $known) (eq (lower $key) (lower $known)) }}{{ fail (printf "the chart has no value %s; write %s" $key $known) }}{{ end -}}
   {{- end -}}
 {{- end -}}
+{{- with and .Values.configFile (without (keys (.Values.config | default dict)) "http" "log") -}}
+  {{- fail (printf "config.%s would be ignored beside configFile; write it in that file" (first (sortAlpha .))) -}}
+{{- end -}}
 {{- range .Values.env -}}
   {{- if hasPrefix "CLAIMGATE_" .name -}}
     {{- fail (printf "env sets %s, which the chart cannot take into account; write the setting under config" .name) -}}

@@ -9,7 +9,7 @@ After an upgrade with --reuse-values, the values that chart 0.1 lacked are absen
   npmHost   the host name of the npm door
   delay     the seconds that a pod goes on serving when told to stop
   settings  what the chart lays over the configuration
-  restart   a digest of the settings that a reload does not apply
+  restart   a digest of the settings that a reload does not apply, or applies later than the ClusterRole goes
 */}}
 {{- define "claimgate.plan" -}}
 {{- include "claimgate.checkValues" . -}}
@@ -111,7 +111,7 @@ After an upgrade with --reuse-values, the values that chart 0.1 lacked are absen
 
 {{- $logs := pick $log "output" "audit" -}}
 {{- $hasPolicy := or (hasKey $c "accesscontrol") (hasKey $http "accesscontrol") -}}
-{{- $fixed := list $c.storage $c.store $settings.store $logs (empty $tls) $backend $hasPolicy (empty $entries) -}}
+{{- $fixed := list $c.storage $c.store $settings.store $logs (empty $tls) $backend $hasPolicy (empty $entries) $reviews -}}
 {{- dict
   "volume" (or $directory $sqlite $leftBehind | empty | not)
   "logFiles" (toJson $logs | contains "/var/lib/claimgate/")
