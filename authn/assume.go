@@ -61,6 +61,9 @@ func (a *Authenticator) InsecureAssume(ctx context.Context, given Assumption) (I
 
 func (a *Authenticator) assume(ctx context.Context, at *attempt, given Assumption) (Identity, *Error) {
 	entries, failure := a.candidates(at)
+	if failure == nil {
+		failure = at.readClaims()
+	}
 	if failure != nil {
 		return Identity{}, failure
 	}

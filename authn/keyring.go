@@ -117,10 +117,10 @@ func await(ctx context.Context, set *keyset.Set, flight *keyset.Flight, arrived 
 	}
 }
 
-// proof returns the final word of set. If another location has the token's key
+// awaitProof returns the final word of set. If another location has the token's key
 // and set was last read before that key appeared, it is read again first: it
 // may be another way to the same keys, and its entry may come first.
-func (k *keyring) proof(ctx context.Context, set *keyset.Set) *proof {
+func (k *keyring) awaitProof(ctx context.Context, set *keyset.Set) *proof {
 	p := k.proofs[set]
 	if p == nil {
 		p = k.look(ctx, set)

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/claimgate/claimgate/authn/internal/keyset"
 	"github.com/claimgate/claimgate/celmap"
 )
 
@@ -20,6 +21,9 @@ func (a *Authenticator) verifyOIDC(ctx context.Context, t *token, trace *celmap.
 	if err != nil {
 		return verified{}, err
 	}
+	if err := at.readClaims(); err != nil {
+		return verified{}, err
+	}
 	if at.times.expiry.IsZero() || at.times.issued.IsZero() {
 		trace.Fail("times", "exp is %s and iat is %s; both are required", stamp(at.times.expiry), stamp(at.times.issued))
 		return verified{}, invalid("the token needs the claims exp and iat", nil)
@@ -28,7 +32,7 @@ func (a *Authenticator) verifyOIDC(ctx context.Context, t *token, trace *celmap.
 
 	keys := gatherKeys(ctx, t, entries, now)
 	for _, e := range entries {
-		proof := keys.proof(ctx, e.keys)
+		proof := keys.awaitProof(ctx, e.keys)
 		if !at.checkSignature(e, proof) {
 			continue
 		}
@@ -37,22 +41,26 @@ func (a *Authenticator) verifyOIDC(ctx context.Context, t *token, trace *celmap.
 			// Hanging up at the right moment must not pick a later entry's identity.
 			return verified{}, AsError(ctx.Err())
 		}
-		if !admitted {
-			continue
+		if admitted {
+			return at.accept(id, proof.signer), nil
 		}
-		v := verified{id: id}
-		if !at.undecided {
-			v.signer = proof.signer
-		}
-		if e.reviewer != nil {
-			v.standing = e.reviewer.Standing(hashToken(t.raw))
-		}
-		return v, nil
 	}
 	return verified{}, at.failure
 }
 
-// candidates checks issuer, audience and subject, and returns the entries that suit the token.
+// accept adds to id what the cache and the revocation check need.
+func (at *attempt) accept(id Identity, signer *keyset.Key) verified {
+	v := verified{id: id}
+	if !at.undecided {
+		v.signer = signer
+	}
+	if reviewer := id.data.entry.reviewer; reviewer != nil {
+		v.standing = reviewer.Standing(hashToken(at.raw))
+	}
+	return v
+}
+
+// candidates checks issuer and audience, and returns the entries that suit the token.
 func (a *Authenticator) candidates(at *attempt) ([]*entry, *Error) {
 	entries := a.entriesFor(at.issuer)
 	if at.issuer == "" || len(entries) == 0 {
@@ -78,7 +86,11 @@ func (a *Authenticator) candidates(at *attempt) ([]*entry, *Error) {
 	if len(suited) == 0 {
 		return nil, invalid("the token's audience is not accepted", fmt.Errorf("expected one of %q, found %.100q", a.expectedAudiences(entries...), firstFew(at.audiences)))
 	}
-	var err *Error
+	return suited, nil
+}
+
+// readClaims checks that there is a subject, and that the times are well formed.
+func (at *attempt) readClaims() (err *Error) {
 	if sub, _ := at.claims["sub"].(string); sub == "" {
 		err = invalid("the token needs a non-empty sub claim", nil)
 	} else {
@@ -86,9 +98,8 @@ func (a *Authenticator) candidates(at *attempt) ([]*entry, *Error) {
 	}
 	if err != nil {
 		at.trace.Fail("token", "%v", err)
-		return nil, err
 	}
-	return suited, nil
+	return err
 }
 
 func (at *attempt) checkAlgorithm(e *entry) bool {

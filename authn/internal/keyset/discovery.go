@@ -80,8 +80,14 @@ func (s Source) discover(ctx context.Context, url string) (*discovery, error) {
 	if fetchErr != nil {
 		return nil, fetchErr
 	}
-	if err != nil || provider.Claims(doc) != nil || doc.JWKSURL == "" {
-		return nil, fmt.Errorf("%s is not a discovery document with a jwks_uri", url)
+	if err == nil {
+		err = provider.Claims(doc)
+	}
+	if err == nil && doc.JWKSURL == "" {
+		err = errors.New("that member is missing")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s is not a discovery document with a jwks_uri: %.200s", url, err.Error())
 	}
 	doc.provider = provider
 	return doc, nil
