@@ -2,6 +2,7 @@ package test
 
 import (
 	"os"
+	"path"
 	"slices"
 	"strings"
 	"testing"
@@ -13,7 +14,7 @@ import (
 // rooms are the folders of internal. Each may import only those after it.
 var rooms = []string{"cli", "server", "console", "inspect", "doors", "door", "state", "audit", "config", "testkit"}
 
-// public lists what each public package may import, besides its own internal ones.
+// public lists what each public package and those below it may import, besides its own internal ones.
 var public = map[string][]string{
 	"celmap": {}, "authn/authntest": {}, "authn": {"celmap"},
 	"accesscontrol": {"authn", "celmap"}, "accesscontrol/oci": {"accesscontrol", "authn", "celmap"},
@@ -45,16 +46,26 @@ func folderIn(parent, pkg string) string {
 	return folder
 }
 
+// publicRoot returns pkg or the nearest package above it that is public, or "".
+func publicRoot(pkg string) string {
+	for ; pkg != "."; pkg = path.Dir(pkg) {
+		if _, listed := public[pkg]; listed {
+			return pkg
+		}
+	}
+	return ""
+}
+
 // importFault says why pkg may not import imported, or returns "".
 func importFault(pkg, imported string) string {
 	from, to := folderIn("internal", pkg), folderIn("internal", imported)
 	door := folderIn("internal/door", imported)
-	allowed, isPublic := public[pkg]
+	root := publicRoot(pkg)
 	switch {
 	case from == "testkit" || strings.HasPrefix(pkg, "test"):
 	case to == "testkit":
 		return "only tests may"
-	case isPublic && !slices.Contains(allowed, imported) && !strings.HasPrefix(imported, pkg+"/internal/"):
+	case root != "" && !slices.Contains(public[root], imported) && !strings.HasPrefix(imported, root+"/internal/"):
 		return "a public package imports only those before it"
 	case from != "" && to != "" && slices.Index(rooms, to) < slices.Index(rooms, from):
 		return "imports go one way"

@@ -3,8 +3,10 @@ package door
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/claimgate/claimgate/internal/config"
+	"github.com/claimgate/claimgate/internal/state/history"
 )
 
 // Config is a whole configuration: the shared sections and the doors.
@@ -51,7 +53,7 @@ func (l Loader) Load() (*Config, error) {
 	usesPolicy := cfg.Any(func(s Spec) bool { return s.UsesPolicy }) || !cfg.Any(func(s Spec) bool { return s.OwnRules })
 	check.WarnIf(cfg.HTTP.AccessControl == nil && len(cfg.Issuers()) > 0 && usesPolicy,
 		"http.accessControl", "not set, so every authenticated identity may do everything")
-	return cfg, errors.Join(err, check.Err())
+	return cfg, errors.Join(cfg.clashes(), err, check.Err())
 }
 
 func (c *Config) sections() []any {
@@ -94,6 +96,11 @@ func (c *Config) Any(test func(Spec) bool) bool {
 // NeedsStore reports whether anything that is on keeps state.
 func (c *Config) NeedsStore() bool {
 	return c.History.Enabled || c.Any(func(s Spec) bool { return s.NeedsStore || s.MintsKeys })
+}
+
+// HistorySettings returns the part of c that concerns the history.
+func (c *Config) HistorySettings() history.Settings {
+	return history.Settings{Enabled: c.History.Enabled, Retention: time.Duration(c.History.Retention), StoreInUse: c.NeedsStore()}
 }
 
 // Names returns the names of all doors.

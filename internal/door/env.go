@@ -34,6 +34,12 @@ type Env struct {
 	Process *Process
 }
 
+// Inspector explains recorded decisions. It is the way to package inspect, which stands above the doors.
+type Inspector interface {
+	// Account returns the decisions of one request with their steps, as a value to be encoded as JSON.
+	Account(ctx context.Context, lines []audit.Line) any
+}
+
 // Process holds what doors start once and keep across reloads.
 type Process struct {
 	ctx     context.Context

@@ -50,6 +50,14 @@ func (g *Gate) Authenticate(ctx context.Context, credential string) (id authn.Id
 	return id, nil
 }
 
+// Takes rejects a registry token at a door that guards no registry.
+func (s Spec) Takes(id authn.Identity) error {
+	if id.Delegated() && s.Protects != ProtectsRegistry {
+		return Rejection("this route takes an OIDC token, not a registry token")
+	}
+	return nil
+}
+
 // RedeemKey is Authenticate for the keys that this door itself minted.
 func (g *Gate) RedeemKey(ctx context.Context, kind, secret string) (authn.Identity, store.Key, error) {
 	id, key, err := apikey.Redeem(ctx, g.Store, g.tokens, kind, secret)
@@ -91,6 +99,13 @@ func (g *Gate) Refused(w http.ResponseWriter, r *http.Request, rec audit.Record,
 	failure := authn.AsError(err)
 	failure.SetRetryAfter(w.Header())
 	return &Problem{Status: failure.Status(), Message: failure.Summary}
+}
+
+// Invalid records p as a malformed request, and returns it.
+func (g *Gate) Invalid(r *http.Request, rec audit.Record, p *Problem) *Problem {
+	rec.Outcome, rec.Reason = audit.Invalid, p.Message
+	g.Record(r, rec)
+	return p
 }
 
 // Decided records a decision that did not come from [Gate.Judge], and returns whether it allowed.

@@ -45,13 +45,6 @@ func (p *Problem) WriteJSON(w http.ResponseWriter, r *http.Request) {
 	WriteJSON(w, p.Status, map[string]string{"error": WithRequestID(r, p.Message)})
 }
 
-// Invalid records p as a malformed request, and returns it.
-func (g *Gate) Invalid(r *http.Request, rec audit.Record, p *Problem) *Problem {
-	rec.Outcome, rec.Reason = audit.Invalid, p.Message
-	g.Record(r, rec)
-	return p
-}
-
 // WithRequestID appends the id under which the log has the cause.
 func WithRequestID(r *http.Request, message string) string {
 	return message + " (request " + audit.FromContext(r.Context()).ID + ")"

@@ -12,14 +12,6 @@ import (
 	"github.com/claimgate/claimgate/internal/audit"
 )
 
-// Takes rejects a registry token at a door that guards no registry.
-func (s Spec) Takes(id authn.Identity) error {
-	if id.Delegated() && s.Protects != ProtectsRegistry {
-		return Rejection("this route takes an OIDC token, not a registry token")
-	}
-	return nil
-}
-
 // ByPolicy is the [Rule] of http.accessControl.
 func (e *Env) ByPolicy(ctx context.Context, id authn.Identity, c Case) accesscontrol.Decision {
 	return e.Policy.Explain(ctx, id, c.Request, c.Trace)

@@ -116,3 +116,12 @@ func TestADoorIsOneFile(t *testing.T) {
 	s.Loader.NoEnvironment = false
 	Equal(t, "from the environment", door.Find[*toyDoor](Must(s.Loader.Load())).Jar.Most, 7)
 }
+
+// twinDoor is a copy of the toy door that was not renamed.
+type twinDoor struct{ toyDoor }
+
+func TestDoorsCannotHideEachOther(t *testing.T) {
+	_, err := doortest.Check(t, "log: {}", &toyDoor{}, &twinDoor{})
+	const both = "*server_test.toyDoor and *server_test.twinDoor both have the "
+	ErrorWith(t, err, both+"name jar", both+"key jar", both+"route /jar/*")
+}
