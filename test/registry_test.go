@@ -213,6 +213,11 @@ func (r registry) testDelete(t *testing.T) {
 	r.Do(t, "DELETE /v2/teams/tidy/app/blobs/"+upload(t, r.Endpoint, "teams/tidy/app", builder, "{}"), r.token("tidy", "cleaner"), "").Want(t, 403, "the tag v512")
 	r.Do(t, "DELETE /v2/teams/tidy/app/blobs/"+upload(t, r.Endpoint, "teams/tidy/app", builder, "unused"), r.token("tidy", "cleaner"), "").Want(t, 202)
 
+	// Before a backend without the referrers API, oras keeps the signature under a tag.
+	signed := depot{Server: r.Server}.repository("teams/tidy/app", builder)
+	signature := Must(attach(t, signed, Must(signed.Resolve(t.Context(), "stable")), "x/signature", "of stable"))
+	r.Do(t, "DELETE /v2/teams/tidy/app/manifests/"+signature.Digest.String(), r.token("tidy", "cleaner"), "").Want(t, 403, "break the tag")
+
 	location := r.Do(t, "POST /v2/teams/tidy/app/blobs/uploads/", builder, "").Want(t, 202).Header.Get("Location")
 	r.Do(t, "DELETE "+location, r.token("tidy", "default"), "").Want(t, 403)
 	r.Do(t, "DELETE "+location, builder, "").Want(t, 204)

@@ -29,7 +29,7 @@ type Question struct {
 	accesscontrol.Request
 	// Or is another action that would do as well.
 	Or accesscontrol.Action
-	// Tags are those that a delete by digest would remove, and PartOf those whose images it would break.
+	// Tags are those that a delete by digest would remove, and PartOf those whose images or referrers it would break.
 	Tags, PartOf []string
 	// Blind says that the registry was not asked. Then a tag write needs both
 	// create and update, a delete by digest must be allowed whatever tags there

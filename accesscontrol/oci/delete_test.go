@@ -98,6 +98,52 @@ func TestDeletesRespectTags(t *testing.T) {
 	}
 }
 
+// referring makes manifest a referrer of subject.
+func referring(manifest, subject string) string {
+	return fmt.Sprintf(`{"subject": {"digest": %q}, %s`, fake.Digest(subject), manifest[1:])
+}
+
+func TestReferrersBelongToTheTagsOfTheirSubject(t *testing.T) {
+	f, registry := newFixture(t), stocked()
+	registry.Referrers = true
+	handler := f.guard(deletePolicy).Protect(registry)
+	remove := func(path string, status int, message string) {
+		t.Helper()
+		w := serve(handler, request(f.token("cleaner"), "DELETE /v2/app/"+path, ""))
+		Equal(t, path, w.Code, status)
+		Contains(t, w.Body.String(), message)
+	}
+	attach := func(manifest, subject string) string {
+		return "manifests/" + registry.Put("app", referring(manifest, subject))
+	}
+	circle := attach(index(image("release")), image("release"))
+	var signatures []string
+	for i := range 5 { // more than a page
+		signatures = append(signatures, attach(image(fmt.Sprint("signature ", i)), image("release")))
+	}
+	for _, path := range append(signatures, circle, "blobs/"+fake.Digest("signature 0")) {
+		remove(path, 403, "break the tag stable")
+	}
+	remove(attach(image("countersignature"), referring(image("signature 0"), image("release"))), 403, "break the tag stable")
+	remove(attach(image("of a platform"), image("arm")), 403, "break the tag v1")
+	ofAPull := attach(image("of a pull request"), image("once"))
+	remove("blobs/"+fake.Digest("of a pull request"), 202, "")
+	remove(ofAPull, 202, "")
+
+	registry.Requests()
+	remove("manifests/"+fake.Digest(image("once")), 202, "")
+	Lacks(t, fmt.Sprint(registry.Requests()), "referrers")
+
+	handler = f.guard(deletePolicy).Protect(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.Contains(r.URL.Path, "/referrers/") {
+			w.WriteHeader(http.StatusInternalServerError)
+		} else {
+			registry.ServeHTTP(w, r)
+		}
+	}))
+	remove(signatures[0], 502, "")
+}
+
 func TestTagsAreLookedUpOnlyWhereTheyMatter(t *testing.T) {
 	f, registry := newFixture(t), stocked()
 	handler := f.guard(deletePolicy).Protect(registry)

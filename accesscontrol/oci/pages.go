@@ -24,7 +24,7 @@ const (
 	maxListed = 1_000_000
 )
 
-// list is the catalog or a repository's tags at the registry.
+// list is the catalog, a repository's tags or a manifest's referrers at the registry.
 type list struct {
 	*visit
 	path    string
@@ -38,6 +38,7 @@ type page struct {
 }
 
 var (
+	errNoList   = errors.New("the registry answered 404")
 	errBadQuery = errors.New("the registry does not take the query")
 	nextLink    = regexp.MustCompile(`<([^>]*)>[^<]*\brel="?next\b`)
 )
@@ -48,16 +49,24 @@ func (l list) page(ctx context.Context, query url.Values) (page, error) {
 		query.Del("n") // its limit is lower than ours
 		return l.page(ctx, query)
 	}
-	var body struct{ Repositories, Tags []string }
+	var body struct {
+		Repositories, Tags []string
+		Manifests          []descriptor
+	}
 	switch {
 	case a.status == http.StatusBadRequest:
 		return page{}, errBadQuery
 	case a.status == http.StatusNotFound && l.kind != routeCatalog && bytes.Contains(a.body.Bytes(), []byte(`"NAME_UNKNOWN"`)):
 		return page{}, nil // distribution says this of a repository without tags too
+	case a.status == http.StatusNotFound:
+		return page{}, fmt.Errorf("%w when asked for %s", errNoList, l.path)
 	case a.status != http.StatusOK || json.Unmarshal(a.body.Bytes(), &body) != nil:
 		return page{}, fmt.Errorf("the registry answered %d without a list when asked for %s", a.status, l.path)
 	}
 	p := page{names: append(body.Repositories, body.Tags...)}
+	for _, referrer := range body.Manifests {
+		p.names = append(p.names, referrer.Digest)
+	}
 	for _, link := range a.header.Values("Link") {
 		if match := nextLink.FindStringSubmatch(link); match != nil {
 			target, err := url.Parse(match[1])
@@ -97,4 +106,13 @@ func (v *visit) listTags(ctx context.Context, purpose accesscontrol.Action) ([]s
 	tags, err := list{v, "/v2/" + v.repository + "/tags/list", purpose}.all(ctx)
 	// No client could name these, and they must not become part of a path.
 	return slices.DeleteFunc(tags, func(tag string) bool { return !validTag(tag) }), err
+}
+
+// listReferrers returns their digests. Where a registry lacks that API, clients keep them under a tag instead.
+func (v *visit) listReferrers(ctx context.Context, subject string) ([]string, error) {
+	digests, err := list{v, "/v2/" + v.repository + "/referrers/" + subject, accesscontrol.Delete}.all(ctx)
+	if errors.Is(err, errNoList) {
+		return nil, nil
+	}
+	return digests, err
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"crypto/sha512"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -19,7 +20,7 @@ import (
 
 const (
 	searchWidth = 8
-	// maxNesting bounds indexes within indexes.
+	// maxNesting bounds indexes within indexes, and referrers of referrers.
 	maxNesting = 8
 )
 
@@ -29,9 +30,11 @@ type search struct {
 	ctx   context.Context
 	stop  context.CancelCauseFunc
 	group errgroup.Group
-	// holds maps the digests of manifests that were read to whether they need the digest.
-	holds      sync.Map
+	// nodes maps the digests of the manifests that were read to a node each.
+	nodes      sync.Map
 	wantedBlob func() *answer
+	// viaReferrers reports whether the wanted content may be a signature or another referrer, or a blob of one.
+	viaReferrers func() bool
 
 	mu sync.Mutex
 	// named are tags of the manifest itself, and using those of images that need it.
@@ -42,6 +45,7 @@ func newSearch(ctx context.Context, v *visit) *search {
 	s := &search{v: v}
 	s.ctx, s.stop = context.WithCancelCause(ctx)
 	s.wantedBlob = sync.OnceValue(func() *answer { return s.statBlob(v.digest) })
+	s.viaReferrers = sync.OnceValue(func() bool { return v.kind == routeBlob || s.mayHaveSubject() })
 	s.group.SetLimit(searchWidth)
 	return s
 }
@@ -65,8 +69,8 @@ func (s *search) examine(tag string, deep bool) {
 		list, hit := &s.using, s.is(m.Digest)
 		if hit && s.v.kind == routeManifest {
 			list = &s.named
-		} else if !hit && deep && (s.v.kind == routeBlob || m.mayBeIndex()) {
-			hit, err = s.needs(m.Digest, 0)
+		} else if !hit && deep && (m.mayBeIndex() || s.viaReferrers()) {
+			hit, err = s.needs(m.Digest)
 		}
 		if hit {
 			s.mu.Lock()
@@ -120,18 +124,61 @@ func (s *search) fetch(method, reference string) (*answer, error) {
 	return nil, err
 }
 
-// needs reports whether the manifest with that digest is the wanted content or refers to it, however
-// indirectly. It goes by what each manifest holds, since an index can state a child's type wrongly.
-func (s *search) needs(digest string, depth int) (bool, error) {
-	if known, ok := s.holds.Load(digest); ok {
-		return known.(bool), nil
+func (s *search) mayHaveSubject() bool {
+	a := s.v.ask(s.ctx, http.MethodGet, s.v.manifestPath(s.v.digest), "", accesscontrol.Delete)
+	if a.status != http.StatusOK {
+		return a.status != http.StatusNotFound
 	}
-	if depth > maxNesting || !validDigest(digest) {
-		return false, fmt.Errorf("an index has a malformed digest, or is nested deeper than the limit of %d", maxNesting)
+	var manifest struct{ Subject json.RawMessage }
+	return json.Unmarshal(a.body.Bytes(), &manifest) == nil && manifest.Subject != nil
+}
+
+// node is what a manifest means to the search.
+type node struct {
+	// hit is set if it is the wanted content, or names it as a blob.
+	hit bool
+	// next holds the digests of its children and its referrers.
+	next []string
+}
+
+// needs reports whether the manifest with that digest is the wanted content or leads to it, however indirectly.
+func (s *search) needs(digest string) (bool, error) {
+	seen := map[string]bool{digest: true} // an index can be a referrer of its own child
+	for depth, level := 0, []string{digest}; len(level) > 0; depth++ {
+		if depth > maxNesting {
+			return false, fmt.Errorf("indexes or referrers are nested deeper than the limit of %d", maxNesting)
+		}
+		var below []string
+		for _, digest := range level {
+			n, err := s.read(digest)
+			if err != nil {
+				return false, err
+			}
+			if n.hit || slices.ContainsFunc(n.next, s.is) {
+				return true, nil
+			}
+			for _, next := range n.next {
+				if !seen[next] {
+					seen[next], below = true, append(below, next)
+				}
+			}
+		}
+		level = below
+	}
+	return false, nil
+}
+
+// read goes by what the manifest holds, since an index can state a child's type wrongly.
+func (s *search) read(digest string) (n node, err error) {
+	if known, ok := s.nodes.Load(digest); ok {
+		return known.(node), nil
+	}
+	if !validDigest(digest) {
+		return n, errors.New("an index has a malformed digest")
 	}
 	a, err := s.fetch(http.MethodGet, digest)
 	if a == nil {
-		return false, err
+		return n, err
 	}
 	var parts struct {
 		Manifests, Layers, Blobs []descriptor
@@ -139,23 +186,24 @@ func (s *search) needs(digest string, depth int) (bool, error) {
 		FSLayers                 []struct{ BlobSum string }
 	}
 	if err := json.Unmarshal(a.body.Bytes(), &parts); err != nil {
-		return false, fmt.Errorf("the manifest %s cannot be read: %w", digest, err)
+		return n, fmt.Errorf("the manifest %s cannot be read: %w", digest, err)
 	}
 	blobs := slices.Concat(parts.Layers, parts.Blobs, []descriptor{parts.Config})
 	for _, layer := range parts.FSLayers {
 		blobs = append(blobs, descriptor{Digest: layer.BlobSum})
 	}
-	hit := s.isContent(a) || slices.ContainsFunc(blobs, func(blob descriptor) bool { return s.is(blob.Digest) || s.mayBeAlias(blob.Digest) })
-	for _, child := range parts.Manifests {
-		if hit = hit || s.is(child.Digest); hit {
-			break
-		}
-		if hit, err = s.needs(child.Digest, depth+1); err != nil {
-			return false, err
+	n.hit = s.isContent(a) || slices.ContainsFunc(blobs, func(blob descriptor) bool { return s.is(blob.Digest) || s.mayBeAlias(blob.Digest) })
+	if !n.hit && s.viaReferrers() {
+		if n.next, err = s.v.listReferrers(s.ctx, digest); err != nil {
+			s.stop(err) // the other manifests would fare no better
+			return n, err
 		}
 	}
-	s.holds.Store(digest, hit)
-	return hit, nil
+	for _, child := range parts.Manifests {
+		n.next = append(n.next, child.Digest)
+	}
+	s.nodes.Store(digest, n)
+	return n, nil
 }
 
 func (s *search) is(digest string) bool { return strings.EqualFold(digest, s.v.digest) }

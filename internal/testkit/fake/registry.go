@@ -22,6 +22,8 @@ type Registry struct {
 	Blocked []string
 	// Secretive answers 403 for an absent tag, as Artifactory can.
 	Secretive bool
+	// Referrers turns on the referrers API, which distribution lacks.
+	Referrers bool
 
 	mu           sync.Mutex
 	repositories map[string]*repository
@@ -119,6 +121,8 @@ func (g *Registry) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		registryError(w, http.StatusNotFound, "NAME_UNKNOWN")
 	case kind == "tags":
 		repo.serveTags(w, r)
+	case kind == "referrers" && g.Referrers:
+		repo.serveReferrers(w, r, last)
 	case kind == "manifests" && r.Method == http.MethodPut:
 		repo.servePut(w, last, string(body))
 	case kind == "manifests":
@@ -133,13 +137,30 @@ func (g *Registry) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (r *repository) serveTags(w http.ResponseWriter, req *http.Request) {
-	tags := slices.DeleteFunc(slices.Sorted(maps.Keys(r.tags)), func(tag string) bool { return tag <= req.FormValue("last") })
-	if len(tags) > registryPage {
-		tags = tags[:registryPage]
-		w.Header().Set("Link", "<"+req.URL.Path+"?last="+tags[registryPage-1]+`>; rel="next"`)
+// pageOf returns the part of the sorted names that req asks for, and links to the next.
+func pageOf(w http.ResponseWriter, req *http.Request, names []string) []string {
+	names = slices.DeleteFunc(names, func(name string) bool { return name <= req.FormValue("last") })
+	if len(names) > registryPage {
+		names = names[:registryPage]
+		w.Header().Set("Link", "<"+req.URL.Path+"?last="+names[registryPage-1]+`>; rel="next"`)
 	}
-	_ = json.NewEncoder(w).Encode(map[string][]string{"tags": tags})
+	return names
+}
+
+func (r *repository) serveTags(w http.ResponseWriter, req *http.Request) {
+	_ = json.NewEncoder(w).Encode(map[string][]string{"tags": pageOf(w, req, slices.Sorted(maps.Keys(r.tags)))})
+}
+
+func (r *repository) serveReferrers(w http.ResponseWriter, req *http.Request, subject string) {
+	digests := slices.DeleteFunc(slices.Sorted(maps.Keys(r.manifests)), func(digest string) bool {
+		var m struct{ Subject struct{ Digest string } }
+		return json.Unmarshal([]byte(r.manifests[digest].body), &m) != nil || m.Subject.Digest != subject
+	})
+	page := []map[string]string{}
+	for _, digest := range pageOf(w, req, digests) {
+		page = append(page, map[string]string{"digest": digest})
+	}
+	_ = json.NewEncoder(w).Encode(map[string][]map[string]string{"manifests": page})
 }
 
 func (r *repository) servePut(w http.ResponseWriter, reference, body string) {
