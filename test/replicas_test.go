@@ -1,12 +1,16 @@
 package test
 
 import (
+	"database/sql"
 	"fmt"
 	"io"
 	"log"
 	"maps"
 	"net/http"
 	"net/http/httputil"
+	"net/url"
+	"os"
+	"path"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -41,10 +45,22 @@ func emptyIndex(note string) string {
 	return `{"schemaVersion":2,"manifests":[],"annotations":{"note":"` + note + `"}}`
 }
 
+// shutDown does to one database what PostgreSQL does to all when it stops: it ends their sessions and refuses new ones.
+func shutDown(t *testing.T, address string) (restart func()) {
+	name := path.Base(Must(url.Parse(address)).Path)
+	server := Must(sql.Open("pgx", os.Getenv("CLAIMGATE_TEST_POSTGRES")))
+	t.Cleanup(func() { OK(t, server.Close()) })
+	Must(server.Exec("ALTER DATABASE " + name + " ALLOW_CONNECTIONS false"))
+	ended := Must(server.Exec("SELECT pg_terminate_backend(pid, 30000) FROM pg_stat_activity WHERE datname = $1", name))
+	Equal(t, "it had sessions", Must(ended.RowsAffected()) > 0, true)
+	return func() { Must(server.Exec("ALTER DATABASE " + name + " ALLOW_CONNECTIONS true")) }
+}
+
 func TestReplicasAreOneRegistry(t *testing.T) {
 	t.Parallel()
 	bucket := e2e.StartBucket(t)
-	d := newDepot(t, "storage: {storageDriver: "+bucket.Driver()+"}\nstore: {url: '"+database.Postgres(t)+"'}")
+	store := database.Postgres(t)
+	d := newDepot(t, "storage: {storageDriver: "+bucket.Driver()+"}\nstore: {url: '"+store+"'}")
 	survivor, victim := d.serve(t), d.serve(t)
 	var balancer roundRobin
 	balancer.replicas.Store(&[]depot{survivor, victim})
@@ -130,11 +146,23 @@ func TestReplicasAreOneRegistry(t *testing.T) {
 		Equal(t, "signatures", found, signatures)
 	})
 
-	t.Run("without the store", func(t *testing.T) {
-		cut := d.serve(t, "CLAIMGATE_STORE_URL=postgres://claimgate@"+e2e.FreeAddress()+"/gone?sslmode=disable")
-		OK(t, validate.Image(Must(remote.Image(reference(cut.Host+"/app:base"), as(d.builder)))))
-		cut.Do(t, "PUT /v2/app/manifests/new", d.owner, emptyIndex("new"), "Content-Type", v1.MediaTypeImageIndex).Want(t, http.StatusServiceUnavailable)
-		cut.Do(t, "GET /v2/app/manifests/new", d.owner, "").Want(t, 404)
+	t.Run("while the store is down", func(t *testing.T) {
+		put := func(replica depot) e2e.Response {
+			return replica.Do(t, "PUT /v2/app/manifests/new", d.owner, emptyIndex("new"), "Content-Type", v1.MediaTypeImageIndex)
+		}
+		restart := shutDown(t, store)
+		replicas := []depot{survivor, d.serve(t)} // one loses it, and one starts without it
+		for _, replica := range replicas {
+			OK(t, validate.Image(Must(remote.Image(reference(replica.Host+"/app:base"), as(d.builder)))))
+			upload(t, replica.Endpoint, "app", d.builder, "a layer")
+			put(replica).Want(t, http.StatusServiceUnavailable)
+			replica.Do(t, "DELETE /v2/app/manifests/base", d.owner, "").Want(t, http.StatusServiceUnavailable)
+			replica.Do(t, "GET /v2/app/manifests/new", d.owner, "").Want(t, 404)
+		}
+		restart()
+		for _, replica := range replicas {
+			Eventually(t, "tags are written again", func() bool { return put(replica).Status == 201 })
+		}
 	})
 
 	bucket.Stop()
