@@ -18,6 +18,7 @@ import (
 	orasremote "oras.land/oras-go/v2/registry/remote"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
+	"github.com/claimgate/claimgate/accesscontrol/oci"
 	"github.com/claimgate/claimgate/authn/authntest"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
@@ -83,6 +84,9 @@ func TestConformance(t *testing.T) {
 			}
 			if !strings.HasPrefix(summary, "Pass") || count("fail")+count("error") > 0 || count("pass") < 850 {
 				t.Fatalf("%.6000s", cmp.Or(summary, result.Stderr))
+			}
+			for _, skipped := range regexp.MustCompile(`(?m)OCI Conformance Test/.*: Skip$`).FindAllString(result.Stdout, -1) {
+				Contains(t, skipped, "blob-mount-anonymous") // without from, no policy could decide it
 			}
 			t.Logf("%d passed, %d skipped", count("pass"), count("skip"))
 		})
@@ -169,6 +173,22 @@ func TestGCCommand(t *testing.T) {
 
 	e2e.Claimgate(t, nil, "gc", Write(t, t.TempDir(), "config.yaml", "log: {level: info}")).Want(t, 2, "storage: not set")
 	e2e.Claimgate(t, nil, "gc", Write(t, t.TempDir(), "config.yaml", newDepot(t, onDisk).config)).Want(t, 1, "no such file")
+}
+
+func TestGCRunsBesideServersWhoseCallersOnlyRead(t *testing.T) {
+	t.Parallel()
+	d := newDepot(t, "storage: {rootDirectory: "+t.TempDir()+"}").serve(t)
+	head := "HEAD /v2/app/blobs/" + upload(t, d.Endpoint, "app", d.builder, "layer")
+	d.Stop()
+	d.config = strings.Replace(d.config, "[read, create]", "[read]", 1)
+	d = d.serve(t)
+	gc := func() e2e.Result { return e2e.Claimgate(t, nil, "gc", filepath.Join(d.Dir, "config.yaml")) }
+
+	d.Do(t, head, d.builder, "").Want(t, 200)
+	d.Do(t, "POST /v2/app/blobs/uploads/", d.builder, "").Want(t, 403)
+	gc().Want(t, 0)
+	d.Do(t, head, d.owner, "", oci.AskHeader, "read").Want(t, 200)
+	gc().Want(t, 1, "a push may be under way")
 }
 
 func TestAFullDisk(t *testing.T) {

@@ -24,6 +24,9 @@ const (
 // callers' requests. It names the action that is being decided. With "create" or
 // "delete", a 404 can grant that action, so a handler that signs in to a registry
 // must not guess one; with "create", the caller may make the repository.
+//
+// A registry in the same process also gets it, as "read", on a HEAD of a blob
+// by a caller who may not push there: no push will rely on that answer.
 const AskHeader = "Claimgate-Ask"
 
 // manifestTypes must be complete: a registry answers 404 for a manifest of a type that the client does not accept.

@@ -208,6 +208,9 @@ func (v *visit) serve(w http.ResponseWriter) *Refusal {
 		target.RawQuery = query.Encode()
 		next.URL, next.RequestURI = &target, target.RequestURI()
 	}
+	if _, local := v.registry.(localRegistry); local && v.kind == routeBlob && v.r.Method == http.MethodHead && !v.mayPush() {
+		next.Header.Set(AskHeader, string(accesscontrol.Read))
+	}
 	v.registry.ServeHTTP(w, next)
 	return nil
 }

@@ -93,6 +93,13 @@ func (v *visit) mayRead(repository string) Event {
 	return v.decide(q)
 }
 
+// mayPush reports whether the caller could start an upload to the repository, or may update it.
+func (v *visit) mayPush() bool {
+	q := v.about(accesscontrol.Create, accesscontrol.Update, "")
+	q.Method = http.MethodPost
+	return v.decide(q).Decision.Allowed
+}
+
 func (v *visit) decideMount() Event {
 	if v.source == "" {
 		return v.decide(v.about(actionMount, "", ""))

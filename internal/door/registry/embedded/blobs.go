@@ -12,6 +12,7 @@ import (
 	"github.com/distribution/distribution/v3"
 	"github.com/opencontainers/go-digest"
 
+	"github.com/claimgate/claimgate/accesscontrol/oci"
 	"github.com/claimgate/claimgate/internal/door/registry/embedded/volume"
 )
 
@@ -29,20 +30,26 @@ func (c *call) serveBlob(ctx context.Context, text string) error {
 	}
 	switch c.r.Method {
 	case http.MethodHead:
-		// This is how a push learns that it can leave a blob out. A volume that cannot be locked takes no push.
-		leave, err := c.pushes.enter(ctx)
-		if err == nil {
-			defer leave()
-		} else if errors.Is(err, volume.ErrBusy) {
-			return err
-		}
-		fallthrough
+		return c.findBlob(ctx, d)
 	case http.MethodGet:
 		return orUnknown(c.getBlob(ctx, d), errBlobUnknown)
 	case http.MethodDelete:
 		return c.deleteBlob(ctx, d)
 	}
 	return errUnsupported
+}
+
+// findBlob answers a HEAD, which is how a push learns that it can leave a blob out. The guard marks those that are part of none.
+func (c *call) findBlob(ctx context.Context, d digest.Digest) error {
+	if c.r.Header.Get(oci.AskHeader) == "" {
+		leave, err := c.pushes.enter(ctx)
+		if err == nil {
+			defer leave()
+		} else if errors.Is(err, volume.ErrBusy) { // a volume that cannot be locked at all takes no push
+			return err
+		}
+	}
+	return orUnknown(c.getBlob(ctx, d), errBlobUnknown)
 }
 
 func (c *call) getBlob(ctx context.Context, d digest.Digest) error {

@@ -178,11 +178,13 @@ func findZotFile(root string, caches []string) (found string, err error) {
 
 func (d *Driver) namesBucket() bool { return strings.EqualFold(d.Name, "s3") && d.Bucket != "" }
 
+func (d *Driver) chunkSize() int64 { return cmp.Or(d.ChunkSize, defaultChunkSize) }
+
 func (d *Driver) location() string { return "s3://" + path.Join(d.Bucket, d.Prefix) }
 
 func (d *Driver) bucket(ctx context.Context) (*volume.Bucket, error) {
 	filled := *d
-	filled.Region, filled.ChunkSize = cmp.Or(d.Region, "us-east-1"), cmp.Or(d.ChunkSize, defaultChunkSize)
+	filled.Region, filled.ChunkSize = cmp.Or(d.Region, "us-east-1"), d.chunkSize()
 	encoded, err := json.Marshal(filled)
 	if err != nil {
 		return nil, err

@@ -34,6 +34,7 @@ type Registry struct {
 	contents *contentCache
 	pushes   *pushLock
 	uploads  uploadTurns
+	slots    writeSlots
 	// scans look for referrers without an entry, and scanned holds the repositories in which that is done.
 	scans   singleflight.Group
 	scanned sync.Map
@@ -62,7 +63,7 @@ func Open(ctx context.Context, cfg Config, log *zerolog.Logger) (*Registry, erro
 	timeout := time.Duration(*cfg.UploadTimeout)
 	g := &Registry{
 		volume: v, log: log, shared: cfg.Shared(), redirect: cfg.RedirectBlobURL && cfg.Shared(), uploadTimeout: timeout,
-		contents: newContentCache(), pushes: newPushLock(v, timeout),
+		contents: newContentCache(), pushes: newPushLock(v, timeout), slots: newWriteSlots(cfg.StorageDriver),
 	}
 	g.lifetime, g.stop = context.WithCancel(context.WithoutCancel(ctx))
 	g.background.Go(g.keepHouse)

@@ -112,6 +112,12 @@ func refuse(status int, code, format string, args ...any) *oci.Refusal {
 	return &oci.Refusal{Status: status, Code: code, Message: fmt.Sprintf(format, args...)}
 }
 
+func unavailable(format string, args ...any) *oci.Refusal {
+	refusal := refuse(http.StatusServiceUnavailable, "UNAVAILABLE", format, args...)
+	refusal.Header = http.Header{"Retry-After": {"10"}}
+	return refusal
+}
+
 var (
 	errUnsupported     = refuse(http.StatusMethodNotAllowed, "UNSUPPORTED", "the registry has no such operation")
 	errManifestUnknown = refuse(http.StatusNotFound, "MANIFEST_UNKNOWN", "manifest unknown")
@@ -132,18 +138,15 @@ func (c *call) refusalFor(err error) *oci.Refusal {
 	if refusal, ok := errors.AsType[*oci.Refusal](err); ok {
 		return refusal
 	}
-	retry := http.Header{"Retry-After": {"10"}}
 	if errors.Is(err, volume.ErrBusy) {
-		return &oci.Refusal{Status: http.StatusServiceUnavailable, Code: "UNAVAILABLE", Header: retry,
-			Message: "garbage collection is running; pushes go on when it ends"}
+		return unavailable("garbage collection is running; pushes go on when it ends")
 	}
 	c.logFailure(err)
 	switch {
 	case volume.Full(err):
 		return refuse(http.StatusInsufficientStorage, "UNAVAILABLE", "the registry's storage is full: no space left; its operator must free some")
 	case c.shared:
-		return &oci.Refusal{Status: http.StatusServiceUnavailable, Code: "UNAVAILABLE", Header: retry,
-			Message: "the registry's storage is unavailable; the server's log has the cause"}
+		return unavailable("the registry's storage is unavailable; the server's log has the cause")
 	}
 	return refuse(http.StatusInternalServerError, "UNKNOWN", "the registry's storage failed; the server's log has the cause")
 }

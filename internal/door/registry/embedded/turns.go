@@ -46,6 +46,38 @@ func (t *uploadTurns) take(ctx context.Context, upload volume.Upload) (end func(
 	}
 }
 
+const (
+	// chunkMemory is what the writes to a bucket may hold at once, unless that is less than minWrites chunks.
+	chunkMemory = 40 << 20
+	minWrites   = 4
+	// slotPatience is long, since the writes ahead may be whole layers.
+	slotPatience = 2 * time.Minute
+)
+
+// writeSlots bounds the requests that write to uploads at once, since in a bucket each holds a chunk in memory. It is nil for a directory.
+type writeSlots chan struct{}
+
+func newWriteSlots(d *Driver) writeSlots {
+	if d == nil {
+		return nil
+	}
+	return make(writeSlots, max(minWrites, chunkMemory/d.chunkSize()))
+}
+
+func (s writeSlots) take(ctx context.Context) (free func(), err error) {
+	if s == nil {
+		return func() {}, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, slotPatience)
+	defer cancel()
+	select {
+	case s <- struct{}{}:
+		return func() { <-s }, nil
+	case <-ctx.Done():
+		return nil, unavailable("this server is at its limit of %d uploads at once; nothing was written, so try again", cap(s))
+	}
+}
+
 // expireUploads frees the uploads that have been idle for the timeout.
 func (g *Registry) expireUploads(ctx context.Context) error {
 	idleSince := time.Now().Add(-g.uploadTimeout)

@@ -45,6 +45,15 @@ func (c *call) startUpload(ctx context.Context) error {
 			return err
 		}
 	}
+	var body io.Reader = http.NoBody
+	if whole != "" {
+		free, err := c.slots.take(ctx)
+		if err != nil {
+			return err
+		}
+		defer free()
+		body = c.r.Body
+	}
 	ctx = uploadContext(ctx)
 	blobs, err := c.blobs(ctx, c.repository)
 	if err != nil {
@@ -60,10 +69,6 @@ func (c *call) startUpload(ctx context.Context) error {
 		return errors.Join(err, writer.Close())
 	}
 	defer end()
-	var body io.Reader = http.NoBody
-	if whole != "" {
-		body = c.r.Body
-	}
 	err = c.write(ctx, writer, body, whole)
 	if errors.Is(err, errBodyBroken) { // nobody knows where to go on with it
 		c.discard(ctx, upload)
@@ -128,6 +133,11 @@ func (c *call) continueUpload(ctx context.Context, upload volume.Upload, final d
 		return err
 	}
 	defer leave()
+	free, err := c.slots.take(ctx)
+	if err != nil {
+		return err
+	}
+	defer free()
 	ctx = uploadContext(ctx)
 	writer, err := c.resume(ctx, upload.ID)
 	if err != nil {

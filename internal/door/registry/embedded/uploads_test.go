@@ -1,9 +1,11 @@
 package embedded_test
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net"
+	"net/http/httptest"
 	"strings"
 	"sync"
 	"testing"
@@ -125,6 +127,39 @@ func TestRacingWritesNeverStoreOtherBytesThanTheDigestNames(t *testing.T) {
 			racing.Wait()
 		}
 	})
+}
+
+func TestUploadsToABucketHoldOnlySoManyChunks(t *testing.T) {
+	t.Parallel()
+	p := newBucket(t)
+	p.StorageDriver.ChunkSize = 10 << 20 // four fit
+	r := p.start(t)
+	send := func(ctx context.Context, method, target string, body io.Reader) *httptest.ResponseRecorder {
+		w := httptest.NewRecorder()
+		r.ServeHTTP(w, httptest.NewRequestWithContext(ctx, method, target, body))
+		return w
+	}
+	var running sync.WaitGroup
+	defer running.Wait()
+	var senders []*io.PipeWriter
+	for range 4 {
+		location := r.begin()
+		body, sender := io.Pipe()
+		defer sender.Close()
+		running.Go(func() { Equal(t, "a slow upload", send(t.Context(), "PATCH", location, body).Code, 202) })
+		Must(sender.Write([]byte("slow")))
+		senders = append(senders, sender)
+	}
+	location, query := r.begin(), "digest="+digest.FromString("fifth").String()
+	for method, target := range map[string]string{"PATCH": location, "PUT": location + "&" + query, "POST": "/v2/app/blobs/uploads/?" + query} {
+		impatient, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		w := send(impatient, method, target, strings.NewReader("fifth"))
+		cancel()
+		Equal(t, method, []any{w.Code, w.Header().Get("Retry-After")}, []any{503, "10"})
+		Contains(t, w.Body.String(), "limit of 4 uploads")
+	}
+	OK(t, senders[0].Close())
+	r.do("PUT", location+"&"+query, "fifth").Want(t, 201)
 }
 
 func TestAcknowledgedChunksOutliveAReplicaThatDiesInTheNext(t *testing.T) {
