@@ -51,6 +51,7 @@ func TestForwardAuthWithProxies(t *testing.T) {
 				told := resp.Request.Header
 				groups := strings.Join(told.Values("X-Auth-Request-Groups"), ",")
 				resp.Header.Set("Told", fmt.Sprintf("%s %.20s %d %s", told["X-Auth-Request-User"], groups, strings.Count(groups, ","), told["Authorization"]))
+				Lacks(t, fmt.Sprint(told), "misspelt")
 				return nil
 			}
 			s := e2e.Serve(t, t.TempDir(), e2e.Example(t, "forward-auth/config.yaml", issuer,
@@ -72,6 +73,11 @@ func TestForwardAuthWithProxies(t *testing.T) {
 			Equal(t, "for a caller without groups", forged.Header.Get("Told"), "[github:acme/widget]  0 []")
 			Equal(t, "Cache-Control", forged.Header.Values("Cache-Control"), []string{"private"})
 			Lacks(t, Read(t, s.Dir+"/audit.log"), `"client_ip":"192.0.2.1"`)
+
+			for _, alias := range []string{"X_Auth_Request_Groups", "x-auth-request_user", "X.Auth.Request.User"} {
+				ingress.Do(t, "GET /v2/acme/widget/tags/list", branch, "", alias, "misspelt").
+					Want(t, map[string]int{"nginx": 200, "caddy": 400, "traefik": 400}[proxy]) // nginx drops it
+			}
 
 			groups := make([]string, 500)
 			for i := range groups {

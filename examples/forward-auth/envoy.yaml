@@ -41,6 +41,7 @@ static_resources:
                       allowed_headers:
                         patterns:
                           - exact: content-type # required: without it, a form could smuggle a mount
+                          - safe_regex: {regex: "x.auth.request..*"} # so that claimgate can refuse other spellings of its headers
                           - exact: user-agent
                           - exact: x-forwarded-for
                           - exact: x-forwarded-proto

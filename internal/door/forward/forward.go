@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"regexp"
 	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol"
@@ -13,6 +14,14 @@ import (
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/cache"
 )
+
+const (
+	userHeader   = "X-Auth-Request-User"
+	groupsHeader = "X-Auth-Request-Groups"
+)
+
+// identityHeader matches both, with any separators: CGI, WSGI and PHP take "_" or "." for "-".
+var identityHeader = regexp.MustCompile(`(?i)^x[^a-z0-9]auth[^a-z0-9]request[^a-z0-9](user|groups)$`)
 
 type handler struct {
 	*door.Gate
@@ -52,8 +61,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		groups[i] = encode(group)
 	}
 	// Both are sent even if empty, so that the proxy overwrites what the caller sent under these names.
-	w.Header().Set("X-Auth-Request-User", encode(id.Username()))
-	w.Header().Set("X-Auth-Request-Groups", strings.Join(groups, ","))
+	w.Header().Set(userHeader, encode(id.Username()))
+	w.Header().Set(groupsHeader, strings.Join(groups, ","))
 	w.WriteHeader(http.StatusOK)
 }
 
@@ -80,6 +89,12 @@ func (h *handler) checkAny(w http.ResponseWriter, r *http.Request) (authn.Identi
 func (h *handler) original(r *http.Request) (*http.Request, *door.Problem) {
 	if len(h.Config.HTTP.TrustedProxies) > 0 && !h.Edge.FromProxy(r) {
 		return nil, door.Problemf(http.StatusForbidden, "only http.trustedProxies may ask")
+	}
+	for name := range r.Header {
+		// The proxy overwrites only the exact names, and would pass this on beside them.
+		if name != userHeader && name != groupsHeader && identityHeader.MatchString(name) {
+			return nil, door.Problemf(http.StatusBadRequest, "a request may not carry another spelling of %s or %s", userHeader, groupsHeader)
+		}
 	}
 	method, target := r.Method, strings.TrimPrefix(r.RequestURI, route)
 	if h.cfg.Proxy != "envoy" {
