@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net/http"
 	"net/netip"
+	"net/url"
 	"strings"
 
 	"github.com/claimgate/claimgate/accesscontrol/oci"
@@ -68,6 +69,16 @@ func (d *Door) Check(cfg *door.Config, check *config.Checker) {
 		check.WarnIf(!onLoopback(cfg.HTTP.Address) && !knowsURL(cfg.HTTP), "http.externalUrl",
 			"not set, so behind an ingress that ends TLS clients are told to send their tokens to an http:// URL; set it to the registry's URL, or set http.trustedProxies or http.tls")
 	}
+	if cfg.Any(func(s door.Spec) bool { return s.UsesPolicy && s.Protects == door.ProtectsRegistry }) {
+		const inTheClear = "it is an http:// URL beyond this machine, so registry clients send their tokens in the clear; write https://"
+		check.WarnIf(plainHTTP(cfg.HTTP.ExternalURL), "http.externalUrl", inTheClear)
+		check.WarnIf(plainHTTP(cfg.HTTP.Auth.Bearer.Realm), "http.auth.bearer.realm", inTheClear)
+	}
+}
+
+func plainHTTP(address string) bool {
+	u, err := url.Parse(address)
+	return err == nil && u.Scheme == "http" && !config.Secure(u)
 }
 
 func onLoopback(address string) bool {

@@ -184,6 +184,16 @@ func TestCheckWarnsOfAnUnknownURL(t *testing.T) {
 	}
 }
 
+func TestPlainHTTPBeyondThisMachineIsWarnedOf(t *testing.T) {
+	for address, want := range map[string]bool{"http://r.test": true, "HTTP://192.0.2.1:5000": true, "https://r.test": false, "http://localhost:5000": false, "http://[::1]": false} {
+		for _, keys := range []string{"externalUrl: '" + address + "'", "auth: {bearer: {realm: '" + address + "/auth/token'}}"} {
+			warnings, err := doortest.Check(t, "registry: {backend: {url: 'https://b.test'}}\naccessControl: {repositories: {a: {anonymousPolicy: [read]}}}\nhttp: {"+keys+"}", &registry.Door{})
+			OK(t, err)
+			Equal(t, keys, strings.Contains(warnings, "in the clear"), want)
+		}
+	}
+}
+
 func TestProxyKeepsBothSidesApart(t *testing.T) {
 	t.Parallel()
 	issuer, dir := authntest.NewIssuer(t), t.TempDir()
