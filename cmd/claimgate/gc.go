@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"github.com/claimgate/claimgate/internal/cli/terminal"
@@ -61,7 +62,8 @@ func collect(cmd *cobra.Command, paths []string, options gc.Options) error {
 	result, err := gc.Run(cmd.Context(), v, options)
 	if errors.Is(err, volume.ErrBusy) {
 		err = fmt.Errorf("a push may be under way, or another gc is running; nothing was removed. Run gc when the servers have had "+
-			"no push for storage.uploadTimeout (%s), or stop them first. If pulls must go on, take create and update out of the policy and restart them one by one. "+
+			"no push for storage.uploadTimeout (%s), or stop them first. "+
+			"If pulls must go on, take create and update out of the policy and restart the servers one by one. "+
 			"In a bucket, the lock of a killed process lasts a minute", options.UploadTimeout)
 	}
 	if err == nil {
@@ -72,7 +74,7 @@ func collect(cmd *cobra.Command, paths []string, options gc.Options) error {
 
 func printScanned(w io.Writer, r gc.Repository, deleteUntagged bool) {
 	name := terminal.Safe(r.Name)
-	fmt.Fprintf(w, "%s: %s, %d untagged\n", name, counted(r.Manifests, "manifest"), len(r.Untagged))
+	fmt.Fprintf(w, "%s: %s, %d untagged\n", name, english.Plural(r.Manifests, "manifest", ""), len(r.Untagged))
 	if deleteUntagged {
 		for _, d := range r.Untagged {
 			fmt.Fprintf(w, "  untagged: %s@%s\n", name, d)
@@ -91,21 +93,14 @@ func printCollected(w io.Writer, result gc.Result, options gc.Options) {
 			describeAmount(result.Pending, "blob"), options.UploadTimeout)
 	}
 	if result.Untagged > 0 && !options.DeleteUntagged {
-		fmt.Fprintf(w, "  and %s that no tag leads to; --delete-untagged frees those\n", counted(result.Untagged, "manifest"))
+		fmt.Fprintf(w, "  and %s that no tag leads to; --delete-untagged frees those\n", english.Plural(result.Untagged, "manifest", ""))
 	}
 	fmt.Fprintf(w, "%s %s in all: %s and %s\n", free, describeBytes(result.Freed.Bytes+result.Uploads.Bytes),
-		counted(result.Freed.Count, "blob"), counted(result.Uploads.Count, "abandoned upload"))
+		english.Plural(result.Freed.Count, "blob", ""), english.Plural(result.Uploads.Count, "abandoned upload", ""))
 }
 
 func describeAmount(a gc.Amount, noun string) string {
-	return fmt.Sprintf("%s (%s)", counted(a.Count, noun), describeBytes(a.Bytes))
-}
-
-func counted(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprintf("%d %s", n, noun)
+	return fmt.Sprintf("%s (%s)", english.Plural(a.Count, noun, ""), describeBytes(a.Bytes))
 }
 
 func describeBytes(n int64) string { return humanize.IBytes(uint64(n)) }
