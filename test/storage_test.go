@@ -49,8 +49,8 @@ func newDepot(t *testing.T, sections string) depot {
 	}
 }
 
-func (d depot) serve(t *testing.T, env ...string) depot {
-	d.Server = e2e.Serve(t, t.TempDir(), d.config, env...)
+func (d depot) serve(t *testing.T) depot {
+	d.Server = e2e.Serve(t, t.TempDir(), d.config)
 	return d
 }
 

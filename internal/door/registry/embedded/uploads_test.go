@@ -145,7 +145,7 @@ func TestUploadsToABucketHoldOnlySoManyChunks(t *testing.T) {
 	for range 4 {
 		location := r.begin()
 		body, sender := io.Pipe()
-		defer sender.Close()
+		defer func() { _ = sender.Close() }()
 		running.Go(func() { Equal(t, "a slow upload", send(t.Context(), "PATCH", location, body).Code, 202) })
 		Must(sender.Write([]byte("slow")))
 		senders = append(senders, sender)
