@@ -133,8 +133,9 @@ func TestSessionsSpanReplicasAndEnd(t *testing.T) {
 			// The second replica still lists the person, as the first will if the change is undone.
 			Eventually(t, "the unused session ends", func() bool { return two.get(t, second, "/access").Status == 303 })
 			wantSignedOut(t, one.get(t, person(), "/"))
+			Eventually(t, "the old token's session ends for good", func() bool { return two.get(t, holder, "/access").Status == 303 })
 
-			two.get(t, holder, "/").Want(t, 200)
+			holder = two.withToken(t)
 			Must(db.Exec(`UPDATE sessions SET expires_at = expires_at - $1`, (8 * time.Hour).Milliseconds()))
 			wantSignedOut(t, two.get(t, holder, "/"))
 

@@ -51,6 +51,10 @@ func (a *API) sessionHash(secret string) string {
 	return sign(key, "session", secret)
 }
 
+// tokenOwner is the owner of the admin token's sessions, by which those of an earlier token are found and ended.
+// It is too short to confirm a guess at the token.
+func (a *API) tokenOwner() string { return byToken + sign(a.tokenHash, "owner", "")[:4] }
+
 // startSession returns the secret of a new session, if user may read.
 func (a *API) startSession(w http.ResponseWriter, r *http.Request, user User) (string, *Refusal) {
 	user.inConsole = true
@@ -60,11 +64,9 @@ func (a *API) startSession(w http.ResponseWriter, r *http.Request, user User) (s
 	}
 	_, refused := a.perform(w, r, user, signInAction, func() (_ result, err error) {
 		now, id := time.Now(), user.identity
-		session := store.Session{
-			Hash: a.sessionHash(secret), Owner: hex.EncodeToString(hash(id.Entry() + " " + id.Claim("sub"))),
-			Entry: id.Entry(), Created: now, Expires: now.Add(SessionLifetime),
-		}
+		session := store.Session{Hash: a.sessionHash(secret), Owner: a.tokenOwner(), Created: now, Expires: now.Add(SessionLifetime)}
 		if !user.holdsToken {
+			session.Owner, session.Entry = hex.EncodeToString(hash(id.Entry()+" "+id.Claim("sub"))), id.Entry()
 			if session.Claims, err = json.Marshal(id.Claims()); err != nil {
 				return result{}, err
 			}
@@ -123,7 +125,7 @@ func (a *API) Resume(ctx context.Context, secret string) (User, error) {
 
 // userOf ends the session if its user is no longer admitted.
 func (a *API) userOf(ctx context.Context, session store.Session) (User, error) {
-	user := User{inConsole: true, holdsToken: session.Entry == "" && a.TakesToken()}
+	user := User{inConsole: true, holdsToken: a.TakesToken() && session.Owner == a.tokenOwner()}
 	if session.Entry != "" && a.client != nil {
 		var err error
 		user.identity, err = a.client.tokens.InsecureAssume(ctx, authn.Assumption{Claims: session.Claims, Entry: session.Entry, Expiry: session.Expires})
