@@ -130,7 +130,7 @@ func TestChangesNameTheirAuthor(t *testing.T) {
 	remove := "DELETE " + added.Header.Get("Location")
 	Contains(t, s.Audited(t, s.Do(t, remove, s.token("admin", "reader"), "").Want(t, 403, "may only read")), `"author":"reader"`, `"outcome":"denied"`)
 	Contains(t, s.Audited(t, s.Do(t, remove, adminToken, "").Want(t, 204)), `"author":"admin token"`, `"rule":"admin.tokenFile"`, added.Field("id"))
-	s.Do(t, remove, adminToken, "").Want(t, 404)
+	Contains(t, s.Audited(t, s.Do(t, remove, adminToken, "").Want(t, 404)), `"outcome":"invalid"`, added.Field("id"))
 }
 
 func TestTrustPolicies(t *testing.T) {

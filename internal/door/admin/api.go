@@ -177,13 +177,14 @@ func (a *API) perform(w http.ResponseWriter, r *http.Request, user User, operati
 		return result{}, &Refusal{Problem: &door.Problem{Status: http.StatusForbidden, Message: verdict.Message}}
 	}
 	res, err := run()
+	// A change whose answer from the store was lost may have been made, so a failure names its target too.
+	if rec.Details != nil {
+		maps.Copy(rec.Details, res.details)
+	}
 	if err != nil {
 		// What stopped the operation was not the judge, whose verdict a replay would compare.
 		rec.Asked = nil
 		return result{}, a.failed(w, r, rec, err)
-	}
-	if rec.Details != nil {
-		maps.Copy(rec.Details, res.details)
 	}
 	a.Record(r, rec)
 	return res, nil

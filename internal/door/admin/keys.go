@@ -78,6 +78,9 @@ func (a *API) revokeAll(ctx context.Context, holder Holder) (result, error) {
 		return result{}, err
 	}
 	count, err := a.Store.RevokeAll(ctx, resolved)
-	details := map[string]string{"keys_of_username": holder.Username, "keys_of_entry": holder.Entry, "revoked": strconv.FormatInt(count, 10)}
+	details := map[string]string{"keys_of_username": holder.Username, "keys_of_entry": holder.Entry}
+	if err == nil {
+		details["revoked"] = strconv.FormatInt(count, 10)
+	}
 	return result{http.StatusOK, revocation{count}, details}, err
 }
