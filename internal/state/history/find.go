@@ -74,6 +74,10 @@ func (h *History) Find(ctx context.Context, f Filter) (Page, error) {
 				return Page{}, err
 			}
 			page.Records, size = append(page.Records, line), size+len(row.Document)
+			if size > maxPageBytes {
+				next = row.ID
+				break
+			}
 		}
 		if q.Below = next; next == 0 {
 			page.Next = ""

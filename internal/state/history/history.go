@@ -97,7 +97,7 @@ func (h *History) Keep(d audit.Decision) {
 	switch joined, room := h.queue.offer(p, key, d.Outcome, d.AskedAt()); {
 	case joined:
 	case room:
-		h.queue.add(&waiting{rowOf(&d, p), key})
+		h.queue.add(p, &waiting{rowOf(&d, p), key})
 	default:
 		h.crowdedOut.Inc()
 	}
@@ -174,7 +174,7 @@ func (h *History) write(ctx context.Context, limit int) (more bool) {
 			counts = append(counts, store.DecisionCount{Span: span, Start: time.Unix(60*key.minute, 0).Truncate(span), Outcome: string(key.outcome), Total: total})
 		}
 	}
-	if err := h.db.AddDecisions(ctx, merged(rows), counts); err != nil {
+	if err := h.store(ctx, merged(rows), counts); err != nil {
 		for _, row := range rows {
 			h.refused.Add(float64(row.Repeats))
 		}
@@ -182,6 +182,18 @@ func (h *History) write(ctx context.Context, limit int) (more bool) {
 		return false
 	}
 	return len(rows) == limit
+}
+
+// store gives the rows other ids within their microseconds if another replica has drawn one of them.
+func (h *History) store(ctx context.Context, rows []store.Decision, counts []store.DecisionCount) error {
+	err := h.db.AddDecisions(ctx, rows, counts)
+	if !errors.Is(err, store.ErrDecisionID) {
+		return err
+	}
+	for i := range rows {
+		rows[i].ID ^= 1 << (idBits - 1)
+	}
+	return h.db.AddDecisions(ctx, rows, counts)
 }
 
 var countSpans = []time.Duration{time.Minute, time.Hour}
@@ -222,8 +234,10 @@ func (h *History) sweepUntil(ctx context.Context) {
 
 func (h *History) sweep(ctx context.Context, oldest time.Time) error {
 	var errs []error
-	for p, limit := range limits {
-		errs = append(errs, h.db.TrimDecisions(ctx, p, idAt(oldest), limit.rows))
+	for p := range pools {
+		for i, size := range sizes {
+			errs = append(errs, h.db.TrimDecisions(ctx, p.shelf(i), idAt(oldest), limits[p].rows/size.divisor))
+		}
 	}
 	for _, span := range countSpans {
 		errs = append(errs, h.db.TrimDecisionCounts(ctx, span, oldest.Add(-span)))

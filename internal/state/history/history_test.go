@@ -230,3 +230,44 @@ func TestRowsAreBoundedByAgeAndByPool(t *testing.T) {
 		Equal(t, "off", err, history.ErrOff)
 	})
 }
+
+func TestLargeRecordsPushOutOnlyEachOther(t *testing.T) {
+	t.Parallel()
+	const limit = 50_000 / 256
+	h := newReplica(t, database.New(t, "sqlite").Open())
+	h.Keep(decision(0, authn.Identity{}, audit.Rejected, "app"))
+	for n := range limit + 5 {
+		large := decision(1+n, authn.Identity{}, audit.Rejected, "app")
+		large.Details = map[string]string{"text": strings.Repeat("x ", 40<<10)}
+		if h.Keep(large); n%10 == 0 {
+			h.settle()
+		}
+	}
+	h.settle()
+	Equal(t, "lost", h.lost("queue")+h.lost("store"), 0)
+	h.Configure(history.Settings{Enabled: true, Retention: week}) // which starts a sweep
+	Eventually(t, "the oldest large ones are deleted", func() bool {
+		_, err := h.Request(t.Context(), fmt.Sprintf("%016x", 5))
+		return errors.Is(err, store.ErrNotFound)
+	})
+	lines := h.all(history.Filter{})
+	Equal(t, "records, and the oldest", []any{len(lines), lines[len(lines)-1].RequestID}, []any{limit + 1, fmt.Sprintf("%016x", 0)})
+	page := Must(h.Find(t.Context(), history.Filter{Limit: 1000}))
+	Equal(t, "a page ends with the record that passes 8 MiB", len(page.Records) <= 1+(8<<20)/(80<<10), true)
+}
+
+func TestRegistryTokenWithoutSubjectIsAStrangers(t *testing.T) {
+	t.Parallel()
+	db, key := database.New(t, "sqlite"), NewRSAKey(2048)
+	tokens := Must(authn.New(authn.Config{Cert: Write(t, t.TempDir(), "cert", key.CertPEM)}))
+	defer tokens.Close()
+	nobody := Must(tokens.Authenticate(t.Context(), key.Sign("", map[string]any{"exp": time.Now().Add(time.Hour).Unix(), "access": []string{}})))
+	h := newReplica(t, db.Open())
+	h.Keep(decision(0, authn.Identity{}, audit.Rejected, "app"))
+	h.Keep(decision(1, nobody, audit.Allowed, "app"))
+	h.Keep(decision(2, nobody, audit.Denied, "app"))
+	h.settle()
+	var rows, pools int
+	OK(t, db.SQL.QueryRow(`SELECT COUNT(*), COUNT(DISTINCT pool) FROM decisions`).Scan(&rows, &pools))
+	Equal(t, "rows and pools", []int{rows, pools}, []int{3, 1})
+}

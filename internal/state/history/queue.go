@@ -1,6 +1,7 @@
 package history
 
 import (
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -34,11 +35,25 @@ var limits = [pools]struct{ rows, queuedBytes, share int }{
 	anonymous:  {50_000, 2 << 20, 4},
 }
 
+// sizes bound a pool's bytes in the store. Larger records count apart, against the pool's limit on rows over the divisor.
+var sizes = []recordSize{{8 << 10, 1}, {64 << 10, 16}, {math.MaxInt, 256}}
+
+type recordSize struct{ bytes, divisor int }
+
+// shelf returns the [store.Decision.Pool] of p's records of sizes[i].
+func (p pool) shelf(i int) int { return 100*i + int(p) }
+
+func (p pool) shelfOf(document []byte) int {
+	return p.shelf(slices.IndexFunc(sizes, func(size recordSize) bool { return len(document) <= size.bytes }))
+}
+
 func poolOf(d *audit.Decision) pool {
+	// A token service gives anyone a registry token without a subject.
+	named := d.Identity.Username() != ""
 	switch credential, allowed := d.Credential(), d.Outcome == audit.Allowed; {
-	case allowed && (!d.Identity.Anonymous() || d.Asked == nil && len(d.Details) > 0): // the latter is a change by the admin token
+	case allowed && (named || d.Asked == nil && len(d.Details) > 0): // the latter is a change by the admin token or a key's holder
 		return admitted
-	case !d.Identity.Anonymous():
+	case named:
 		return refused
 	case credential == audit.CredentialToken:
 		return turnedAway
@@ -97,8 +112,8 @@ func (q *queue) join(key uint64, at time.Time) bool {
 	return true
 }
 
-// add queues a row for which offer found room.
-func (q *queue) add(row *waiting) {
+// add queues a row for which offer found room in p.
+func (q *queue) add(p pool, row *waiting) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.join(row.key, row.Last) {
@@ -107,8 +122,8 @@ func (q *queue) add(row *waiting) {
 	if row.key != 0 {
 		q.open[row.key] = row
 	}
-	q.rows[row.Pool] = append(q.rows[row.Pool], row)
-	q.bytes[row.Pool] += row.size()
+	q.rows[p] = append(q.rows[p], row)
+	q.bytes[p] += row.size()
 }
 
 func (q *queue) length() (rows int) {

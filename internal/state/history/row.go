@@ -44,9 +44,10 @@ func timeOf(id int64) time.Time { return time.UnixMicro(id >> idBits).UTC() }
 
 func rowOf(d *audit.Decision, p pool) store.Decision {
 	row := store.Decision{
-		ID: newID(d.Time), Pool: int(p), Repeats: 1, Last: d.AskedAt(), Document: d.JSON(),
+		ID: newID(d.Time), Repeats: 1, Last: d.AskedAt(), Document: d.JSON(),
 		RequestID: d.Request.ID, Door: d.Door, Outcome: string(d.Outcome), Username: column(d.Identity.Username()), Repository: column(d.Repository),
 	}
+	row.Pool = p.shelfOf(row.Document)
 	if d.Outcome == audit.Allowed {
 		row.Fold = d.Digest(foldSpan)
 	}

@@ -10,6 +10,10 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"modernc.org/sqlite"
+	sqlite3 "modernc.org/sqlite/lib"
 )
 
 // historyTables is part of schema 2. The documents stand apart, so that a search reads only narrow rows.
@@ -58,6 +62,9 @@ type DecisionCount struct {
 // rowsAtOnce weighs round trips to PostgreSQL against SQLite's driver, whose cost grows with the square of a statement's parameters.
 const rowsAtOnce = 16
 
+// ErrDecisionID means that the history already has a row with the ID of a new one.
+var ErrDecisionID = errors.New("another decision has this id")
+
 // AddDecisions adds all of the rows and counts, or none. No two rows may have the same Fold.
 func (s *Store) AddDecisions(ctx context.Context, rows []Decision, counts []DecisionCount) error {
 	// Replicas lock rows in the same order, so that they cannot deadlock.
@@ -67,7 +74,11 @@ func (s *Store) AddDecisions(ctx context.Context, rows []Decision, counts []Deci
 	})
 	return s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
 		for some := range slices.Chunk(rows, rowsAtOnce) {
-			if err := insertDecisions(ctx, tx, some); err != nil {
+			err := insertDecisions(ctx, tx, some)
+			if isDuplicate(err) {
+				return ErrDecisionID
+			}
+			if err != nil {
 				return err
 			}
 		}
@@ -80,6 +91,15 @@ func (s *Store) AddDecisions(ctx context.Context, rows []Decision, counts []Deci
 		}
 		return nil
 	})
+}
+
+func isDuplicate(err error) bool {
+	const uniqueViolation = "23505"
+	if failure, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return failure.Code == uniqueViolation
+	}
+	failure, ok := errors.AsType[*sqlite.Error](err)
+	return ok && failure.Code() == sqlite3.SQLITE_CONSTRAINT_PRIMARYKEY
 }
 
 // parameters collects the values of a statement.

@@ -5,8 +5,6 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"strconv"
-	"strings"
 	"time"
 )
 
@@ -18,22 +16,19 @@ type KeyHolder struct {
 }
 
 // live returns the condition for the live keys of h, and its arguments, which follow the given ones.
-func (h KeyHolder) live(args ...any) (string, []any) {
-	next := func(value any) string {
-		args = append(args, value)
-		return "$" + strconv.Itoa(len(args))
-	}
-	condition := "expires_at > " + next(time.Now().UnixMilli())
+func (h KeyHolder) live(given ...any) (string, []any) {
+	args := parameters(given)
+	condition := "expires_at > " + args.add(time.Now().UnixMilli())
 	if h.Username != "" {
 		// The username on a trust policy's key has no letter case, as in the policy.
-		condition += fmt.Sprintf(" AND (username = %[1]s OR kind <> 'identity' AND lower(username) = lower(%[1]s))", next(h.Username))
+		condition += fmt.Sprintf(" AND (username = %[1]s OR kind <> 'identity' AND lower(username) = lower(%[1]s))", args.add(h.Username))
 	}
 	if len(h.Entries) > 0 {
-		var places []string
+		var ids []any
 		for _, id := range h.Entries {
-			places = append(places, next(id))
+			ids = append(ids, id)
 		}
-		condition += " AND entry IN (" + strings.Join(places, ", ") + ")"
+		condition += " AND entry IN (" + args.add(ids...) + ")"
 	}
 	return condition, args
 }
