@@ -134,14 +134,18 @@ func (p accessPrinter) workload(w *access.Workload, entrances []access.Entrance)
 	}
 	for _, e := range entrances {
 		t.heading(fmt.Sprintf("at the door %s, which has rules of its own (see explain --door %[1]s)", e.Door))
-		verdict := "denied"
-		if e.Allowed {
-			verdict = "allowed"
-		}
+		verdict := string(e.Verdict)
 		if e.Rule != "" {
 			verdict += " (" + e.Rule + ")"
 		}
 		t.line("  %s", strings.TrimSuffix(verdict+": "+e.Reason, ": "))
+		for _, policy := range e.Policies {
+			packages := strings.Join(policy.Packages, ", ")
+			if policy.Username != "" {
+				packages += fmt.Sprintf(" as %q", policy.Username)
+			}
+			fmt.Fprintf(t.w, "  %s\t%s\n", strings.Join(policy.Actions, ", "), terminal.Safe(packages+" ("+policy.Rule()+")"))
+		}
 	}
 	return t.finish(p.notes)
 }

@@ -10,6 +10,7 @@ import (
 type accessPage struct {
 	Field  field
 	Answer *access.Repository
+	Notes  []string
 }
 
 func (v *visit) access() {
@@ -20,7 +21,7 @@ func (v *visit) access() {
 			page.Field.blame(err.Error())
 			status = http.StatusBadRequest
 		} else {
-			page.Answer = &answer
+			page.Answer, page.Notes = &answer, access.Notes(v.api.Config)
 		}
 	}
 	v.show(status, "access", "Access", page)

@@ -15,6 +15,7 @@ import (
 	"github.com/claimgate/claimgate/internal/console"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/door/admin"
+	"github.com/claimgate/claimgate/internal/door/forward"
 	"github.com/claimgate/claimgate/internal/door/npm"
 	"github.com/claimgate/claimgate/internal/door/registry"
 	"github.com/claimgate/claimgate/internal/state/store"
@@ -34,7 +35,7 @@ const (
 		`
 )
 
-var doors = []door.Door{&registry.Door{}, &npm.Door{}, &admin.Door{}}
+var doors = []door.Door{&registry.Door{}, &forward.Door{}, &npm.Door{}, &admin.Door{}}
 
 type server struct {
 	*doortest.Server

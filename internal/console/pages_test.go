@@ -111,3 +111,9 @@ func TestChangeAndTryIsOfferedOnlyWithTheSameVerdict(t *testing.T) {
 		Equal(t, fmt.Sprint("the offer after a ", c.answer.Status), strings.Contains(page, "Change and try"), c.offered)
 	}
 }
+
+func TestAccessNamesTheDoorsThatGoRoundThePolicy(t *testing.T) {
+	t.Parallel()
+	s := serve(t, authntest.NewIssuer(t), settings+"forwardAuth: {proxy: envoy, protects: any}")
+	s.get(t, s.withToken(t), "/access?repository=app").Want(t, 200, "forwardAuth lets every authenticated caller pass")
+}

@@ -4,12 +4,14 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/claimgate/claimgate/authn"
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/inspect"
+	"github.com/claimgate/claimgate/internal/state/trust"
 )
 
 // Notes says where the doors of cfg give more or less than the policy does.
@@ -55,11 +57,24 @@ func Assume(ctx context.Context, cfg *door.Config, tokens *authn.Authenticator, 
 
 // Entrance is what a door with rules of its own, rather than the policy, says to a workload's token.
 type Entrance struct {
-	Door    string `json:"door"`
-	Allowed bool   `json:"allowed"`
-	Rule    string `json:"rule,omitempty"`
-	Reason  string `json:"reason,omitempty"`
+	Door    string  `json:"door"`
+	Verdict Verdict `json:"verdict"`
+	Rule    string  `json:"rule,omitempty"`
+	Reason  string  `json:"reason,omitempty"`
+	// Policies holds the declared trust policies that take the workload's run, in the order in which they are asked.
+	Policies []trust.Policy `json:"trustPolicies,omitempty"`
 }
+
+// Verdict is a door's answer to a token alone.
+type Verdict string
+
+// The verdicts.
+const (
+	Allowed Verdict = "allowed"
+	Denied  Verdict = "denied"
+	// Depends means that the door takes the token, and that the request or the store decides the rest.
+	Depends Verdict = "depends"
+)
 
 // Entrances lists the doors with rules of their own that accept a token with the claims, as it was when new.
 func Entrances(ctx context.Context, env *door.Env, claims []byte, entry string) ([]Entrance, error) {
@@ -76,11 +91,43 @@ func Entrances(ctx context.Context, env *door.Env, claims []byte, entry string) 
 		if err != nil {
 			return nil, err
 		}
-		if report.Verdict != audit.Rejected {
-			entrances = append(entrances, Entrance{spec.Name, report.Allowed, report.Rule, report.Reason})
+		if report.Verdict == audit.Rejected {
+			continue
 		}
+		entrance := Entrance{Door: spec.Name, Verdict: Denied, Rule: report.Rule, Reason: report.Reason}
+		switch {
+		case slices.Contains(trust.Ecosystems, spec.Name):
+			tokens, _ := env.Views(spec)
+			id, err := tokens.InsecureAssume(ctx, authn.Assumption{Claims: claims, Entry: entry, At: whenNew(claims)})
+			if err != nil {
+				return nil, err
+			}
+			entrance = publisher(ctx, env.Config, spec.Name, id)
+		case !report.Allowed:
+		case len(spec.Params) == 0:
+			entrance.Verdict = Allowed
+		case len(spec.Rules) == 0:
+			entrance.Reason = "the door takes the token, but has no rule that could allow a request"
+		default:
+			entrance.Verdict, entrance.Reason = Depends, "the door takes the token, and puts each request to "+quoted(spec.Rules, ", ")
+		}
+		entrances = append(entrances, entrance)
 	}
 	return entrances, nil
+}
+
+// publisher is the entrance of an ecosystem's door, which has taken the token of id.
+func publisher(ctx context.Context, cfg *door.Config, ecosystem string, id authn.Identity) Entrance {
+	entrance := Entrance{Door: ecosystem, Verdict: Depends, Reason: "no declared trust policy takes this run; those in the store are not looked at"}
+	for _, p := range cfg.Trust.Declared().All() {
+		if p.Ecosystem == ecosystem && p.Match(ctx, id) == nil {
+			entrance.Policies = append(entrance.Policies, p)
+		}
+	}
+	if len(entrance.Policies) > 0 {
+		entrance.Verdict, entrance.Reason = Allowed, "the first of these that is for the request applies; those in the store are not looked at"
+	}
+	return entrance
 }
 
 // whenNew returns the zero time if the claims do not say. Times cannot just be ignored: a token's life can choose its entry.
