@@ -119,7 +119,9 @@ func TestReplayShowsWhatAChangeDoes(t *testing.T) {
 `)
 	Equal(t, "unused", report.Unused, []string{`repositories["team-b/**"].policies[0]`})
 
-	run(strings.Replace(config, "name: cluster", "name: renamed", 1), records).Want(t, 0, "no change; 7 unchanged")
+	Lacks(t, run(strings.Replace(config, "name: cluster", "name: renamed", 1), records).Want(t, 0, "no change; 7 unchanged").Stdout, "elsewhere")
+	run(strings.Replace(config, "name: cluster", "name: cluster, jwksUrl: 'https://moved.test/keys'", 1), records).Want(t, 0, "come from elsewhere\n  cluster\n")
+	Lacks(t, run(strings.Replace(config, "name: cluster", "name: cluster, jwksFile: keys.json", 1), records).Want(t, 0).Stdout, "elsewhere")
 	run(strings.Replace(config, "audiences: [a]", "audiences: [b]", 1), records).Want(t, 1, "3 newly refused", "audience")
 	run(config, "\n"+records[:strings.Index(records, "\n")+20]).Want(t, 2, "standard input: line 3: not JSON")
 	run(config, Read(t, filepath.Join(s.Dir, "audit.log"))).Want(t, 2, "set log.auditClaims")

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -86,6 +87,23 @@ func (e *Explainer) Target(l audit.Line) string {
 		}
 	}
 	return strings.Join(parts, " ")
+}
+
+// MovedEntry returns the name of the entry that took l's claims for v, if its keys no longer come from where they did. A
+// file does not count, since a copy of a configuration names its files by other paths.
+func (e *Explainer) MovedEntry(l audit.Line, v door.Verdict) string {
+	now := v.Identity.Signature()
+	if l.Keys == "" || now.Keys == l.Keys {
+		return ""
+	}
+	inFile := func(entry authn.Issuer) bool {
+		// An entry without a name goes by its issuer's URL, with a number if several do.
+		return entry.JWKSFile != "" && (entry.Name == now.Entry || entry.Name == "" && strings.HasPrefix(now.Entry, entry.Issuer))
+	}
+	if slices.ContainsFunc(e.env.Config.Issuers(), inFile) {
+		return ""
+	}
+	return now.Entry
 }
 
 // rejudge also returns the number of steps that authentication took. l must have no obstacle.

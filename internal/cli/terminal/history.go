@@ -71,6 +71,11 @@ func PrintReplay(w io.Writer, r replay.Report) error {
 		}
 		fmt.Fprintln(w)
 	}
+	if len(r.MovedEntries) > 0 {
+		fmt.Fprintln(w, paint(Yellow, "Entries whose keys now come from elsewhere"))
+		fmt.Fprintln(w, " ", Safe(strings.Join(r.MovedEntries, ", ")))
+		fmt.Fprint(w, "  Their tokens are taken to verify as before. The move ends their API keys.\n\n")
+	}
 	changes := paint(Green, "no change")
 	if r.Changed() {
 		changes = fmt.Sprintf("%s newly allowed, %s newly refused", number(allowed), number(refused))

@@ -37,6 +37,8 @@ type Report struct {
 	// Unused names the rules that allowed none of the decisions.
 	Unused  []string  `json:"unusedRules"`
 	Skipped []Skipped `json:"notReplayed"`
+	// MovedEntries names the issuer entries whose keys now come from elsewhere. They were taken to be the same keys.
+	MovedEntries []string `json:"movedEntries,omitempty"`
 	// Partial is set if the time ran out before the records did.
 	Partial bool `json:"partial,omitempty"`
 }
@@ -95,6 +97,9 @@ func Run(ctx context.Context, e *inspect.Explainer, records iter.Seq2[audit.Line
 			report.Omitted += allowed.add(line, e.Target(line), v)
 		default:
 			report.Omitted += refused.add(line, e.Target(line), v)
+		}
+		if entry := e.MovedEntry(line, v); entry != "" && !slices.Contains(report.MovedEntries, entry) {
+			report.MovedEntries = append(report.MovedEntries, entry)
 		}
 		if v.Allowed {
 			markUsed(used, v.Rule)

@@ -49,15 +49,17 @@ func TestPastedSectionsReplaceTheRunningOnes(t *testing.T) {
 	records := record("app", `,"count":5,"last":"2020-01-01T10:45:00Z"`)
 	const early = "accessControl: {repositories: {app: {policies: [{users: [alice], actions: [read], conditions: [{expression: 'req.time.getMinutes() < 30'}]}]}}}"
 	for pasted, refused := range map[string]bool{
-		running: false, "apiKeys: {enabled: true}": false, "http: {port: 1}": false, strings.Replace(early, "30", "50", 1): false, early: true,
+		running: false, "{}": false, "apiKeys: {enabled: true}": false, "http: {port: 1}": false, strings.Replace(early, "30", "50", 1): false, early: true,
 		"accessControl: {repositories: {idle: {}}}": true, `{"HTTP": {"accesscontrol": {}}}`: true,
 	} {
 		report := Must(replay.Pasted(t.Context(), e, []byte(pasted), read(records)))
 		Equal(t, pasted, []any{report.Changed(), report.Decisions, len(report.Skipped)}, []any{refused, int64(5), 0})
 	}
-	_, err := replay.Pasted(t.Context(), e, []byte("accessControl: {repositories: {app: {defaultPolicy: [raed]}}}"), read(records))
-	ErrorWith(t, err, "raed")
-	Equal(t, "its kind", errors.Is(err, replay.ErrConfig), true)
+	for pasted, want := range map[string]string{"accessControl: {repositories: {app: {defaultPolicy: [raed]}}}": "raed", "": "pasted", "[a]": "pasted"} {
+		_, err := replay.Pasted(t.Context(), e, []byte(pasted), read(records))
+		ErrorWith(t, err, want)
+		Equal(t, "its kind", errors.Is(err, replay.ErrConfig), true)
+	}
 }
 
 func TestRulesOfTiedPatternsAreAllUsed(t *testing.T) {
