@@ -212,3 +212,15 @@ func TestConfiguration(t *testing.T) {
 	OK(t, err)
 	Lacks(t, warnings, "admin")
 }
+
+func TestSignInCannotOutliveARevocation(t *testing.T) {
+	t.Parallel()
+	check := func(entry string) error {
+		_, err := doortest.Check(t, "admin: {"+people+", signIn: {clientId: c, entry: '"+entry+"'}}\n"+`http: {auth: {bearer: {oidc: [
+			{name: sso, issuer: https://sso.test, audiences: [admin]},
+			{issuer: https://cluster.test, audiences: [admin], tokenFile: `+Write(t, t.TempDir(), "token", "secret")+`, revocationCheck: {apiServer: https://cluster.test}}]}}}`, doors...)
+		return err
+	}
+	OK(t, check("sso"))
+	ErrorWith(t, check("https://cluster.test"), "admin.signIn.entry: the entry has a revocationCheck")
+}

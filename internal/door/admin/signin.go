@@ -36,6 +36,9 @@ func newClient(gate *door.Gate, settings SignIn) (*client, error) {
 	if c.tokens, err = gate.Tokens.ForClient(c.Entry, c.ClientID); err != nil && c.Entry != "" {
 		errs = append(errs, fmt.Errorf("admin.signIn.entry: %w; give the name of an entry under http.auth.bearer.oidc", err))
 	}
+	if checksRevocation(gate, c.Entry) {
+		errs = append(errs, errors.New("admin.signIn.entry: the entry has a revocationCheck, and a sign-in would outlive its token's revocation; give people an entry without one"))
+	}
 	if c.ClientSecretFile != "" {
 		if c.secret, err = gate.Secrets.Line(c.ClientSecretFile); err != nil {
 			errs = append(errs, fmt.Errorf("admin.signIn.clientSecretFile: %w", err))
@@ -45,6 +48,12 @@ func newClient(gate *door.Gate, settings SignIn) (*client, error) {
 		c.Scopes = slices.Concat([]string{oidc.ScopeOpenID}, c.Scopes)
 	}
 	return c, errors.Join(errs...)
+}
+
+func checksRevocation(gate *door.Gate, entry string) bool {
+	// Only the compiled entries all have names. They are in the configuration's order.
+	i := slices.IndexFunc(gate.Tokens.Status().Entries, func(e authn.EntryStatus) bool { return e.Name == entry })
+	return i >= 0 && gate.Config.Issuers()[i].RevocationCheck != nil
 }
 
 // Provider returns the name of the entry through which people sign in, or "" without admin.signIn.
