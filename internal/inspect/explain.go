@@ -1,5 +1,5 @@
-// Package inspect replays decisions outside the server, through the code that
-// serves: one at a time with its steps, or a table of them as a test.
+// Package inspect answers questions about a configuration through the code that serves:
+// one decision with its steps, a table of them as a test, or a recorded one judged again.
 package inspect
 
 import (
@@ -20,7 +20,7 @@ import (
 	"github.com/claimgate/claimgate/internal/door"
 )
 
-// Question is one decision to replay. Without Token and Claims the caller is anonymous.
+// Question is one decision to make. Without Token and Claims the caller is anonymous.
 type Question struct {
 	Request
 	Token  string
@@ -122,7 +122,7 @@ func Of(env *door.Env) (*Explainer, error) {
 // Close stops the refresh of any keys that were fetched.
 func (e *Explainer) Close() { e.env.Tokens.Close() }
 
-// Explain replays q. An error means that q itself is malformed.
+// Explain answers q. An error means that q itself is malformed.
 func (e *Explainer) Explain(ctx context.Context, q Question) (Report, error) {
 	i, asked, err := e.complete(q.Request)
 	if err != nil {
@@ -206,7 +206,7 @@ func likelyFix(v door.Verdict, steps []celmap.Step) string {
 		return "send a token, or add an anonymousPolicy"
 	case first != "":
 		return cmp.Or(condition, first) // any other fix would go round the condition
-	case strings.HasPrefix(v.Rule, "repositories["):
+	case byPattern(v):
 		return fmt.Sprintf("add a policy to %s for the user %q or one of its groups", v.Rule, v.Identity.Username())
 	case v.Rule == "adminPolicy":
 		return fmt.Sprintf("give the user %q or one of its groups read in accessControl.adminPolicy", v.Identity.Username())

@@ -23,8 +23,17 @@ func (d *Door) Defaults(cfg *door.Config) {
 }
 
 // Describe implements [door.Door].
-func (d *Door) Describe(*door.Config) door.Spec {
-	return door.Spec{Name: "metrics", On: true, Routes: []string{"/metrics"}, Reload: d.reload}
+func (d *Door) Describe(cfg *door.Config) door.Spec {
+	spec := door.Spec{Name: "metrics", On: true, Routes: []string{"/metrics"}, Reload: d.reload}
+	if policy := cfg.HTTP.AccessControl; policy != nil {
+		if len(policy.Metrics.Users) > 0 {
+			spec.Rules = append(spec.Rules, "metrics.users")
+		}
+		if len(policy.Metrics.AnonymousPolicy) > 0 {
+			spec.Rules = append(spec.Rules, "metrics.anonymousPolicy")
+		}
+	}
+	return spec
 }
 
 // reload never makes the metrics public, since its cause may be a file that was cut short.

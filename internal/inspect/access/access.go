@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	ac "github.com/claimgate/claimgate/accesscontrol"
+	"github.com/claimgate/claimgate/internal/inspect"
 )
 
 // Policy answers questions about one accessControl section.
@@ -100,7 +101,7 @@ func withoutPolicy() Grant {
 // grantsOf returns the rules of a pattern that give someone something.
 func (p *Policy) grantsOf(pattern string) []Grant {
 	var grants []Grant
-	path, entry := fmt.Sprintf("repositories[%q]", pattern), p.cfg.Repositories[pattern]
+	path, entry := inspect.PatternPath(pattern), p.cfg.Repositories[pattern]
 	fallback := func(key string, who Callers, listed []ac.Action) {
 		if actions := common(listed, allActions); len(actions) > 0 {
 			grants = append(grants, Grant{Who: []Callers{who}, Actions: actions, Rules: []string{path + key}})

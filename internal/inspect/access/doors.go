@@ -3,7 +3,6 @@ package access
 import (
 	"context"
 	"encoding/json"
-	"fmt"
 	"slices"
 	"time"
 
@@ -26,7 +25,7 @@ func Notes(cfg *door.Config) []string {
 		case spec.Protects == door.ProtectsAny:
 			notes = append(notes, spec.Name+" lets every authenticated caller pass, whatever the policy")
 		case spec.Protects == door.ProtectsCache:
-			notes = append(notes, fmt.Sprintf("at %s, the cache section comes first: anyone may read unless it has protectReads, and a write needs allowPut or allowDelete", spec.Name))
+			notes = append(notes, "at "+spec.Name+", the cache section comes first: it may let anyone read, and may refuse every write")
 		case spec.Sight.BlindPush != "":
 			notes = append(notes, spec.Name+" cannot see all of a request: a write may need both create and update, and a condition on what it cannot see fails")
 		}

@@ -70,7 +70,7 @@ type Skipped struct {
 func Run(ctx context.Context, e *inspect.Explainer, records iter.Seq2[audit.Line, error]) (Report, error) {
 	var report Report
 	allowed, refused := groups{}, groups{}
-	skipped, used, tied := map[inspect.Obstacle]int64{}, map[string]bool{}, map[string]bool{}
+	skipped, used := map[inspect.Obstacle]int64{}, map[string]bool{}
 	rules := e.Rules()
 	for _, rule := range rules {
 		used[rule] = false
@@ -103,8 +103,8 @@ func Run(ctx context.Context, e *inspect.Explainer, records iter.Seq2[audit.Line
 		}
 		if v.Allowed {
 			markUsed(used, v.Rule)
-			for _, path := range e.Tied(line, v) {
-				tied[path] = true
+			for _, rule := range e.TiedRules(line, v) {
+				used[rule] = true
 			}
 		}
 	}
@@ -112,10 +112,7 @@ func Run(ctx context.Context, e *inspect.Explainer, records iter.Seq2[audit.Line
 		return Report{}, ctx.Err()
 	}
 	report.NewlyAllowed, report.NewlyRefused = allowed.sorted(), refused.sorted()
-	report.Unused = append([]string{}, slices.DeleteFunc(rules, func(rule string) bool {
-		// A verdict does not say which rule of a tied pattern took part, so any may have.
-		return used[rule] || tied[rule[:max(strings.LastIndex(rule, `"].`), 0)]+`"]`]
-	})...)
+	report.Unused = append([]string{}, slices.DeleteFunc(rules, func(rule string) bool { return used[rule] })...)
 	report.Skipped = []Skipped{}
 	for _, obstacle := range slices.Sorted(maps.Keys(skipped)) {
 		report.Skipped = append(report.Skipped, Skipped{string(obstacle), skipped[obstacle]})

@@ -82,6 +82,27 @@ func TestFailedConditionIsTheLikelyFix(t *testing.T) {
 	Contains(t, why.Now.Fix, "conditions[0] stands in the way")
 }
 
+// The names of rules come from package accesscontrol as text.
+func TestRulesAreKnownByTheirNames(t *testing.T) {
+	e := Must(explainer(t).Amended("p", []byte(`
+apiKeys: {enabled: true}
+accessControl:
+  metrics: {users: [alice], anonymousPolicy: [read]}
+  adminPolicy: {users: [alice], actions: [read]}
+  repositories: {app: {defaultPolicy: [read]}, locked: {}}`)))
+	defer e.Close()
+	metrics := strings.Replace(record("", ""), `"door":"registry"`, `"door":"metrics"`, 1)
+	report := Must(replay.Run(t.Context(), e, read(record("app", "")+record("locked", "")+metrics)))
+	Equal(t, "unused", report.Unused, []string{"metrics.anonymousPolicy"})
+
+	for line, fix := range map[string]string{
+		strings.ReplaceAll(record("locked", ""), "alice", "bob"):                                  `add a policy to repositories["locked"]`,
+		strings.Replace(record("app", `,"key_scope":"repository:b:pull"`), `"token"`, `"key"`, 1): "whose scope includes this",
+	} {
+		Contains(t, e.Why(t.Context(), Must(audit.ParseLine([]byte(line)))).Now.Fix, fix)
+	}
+}
+
 func TestDeadlineGivesAPartialReport(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 0)
 	defer cancel()
