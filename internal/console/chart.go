@@ -6,6 +6,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/state/history"
 )
@@ -112,7 +114,7 @@ func newBar(p period, bucket history.Bucket, top int64) bar {
 		if count := bucket.Counts[outcome]; count > 0 {
 			height := max(leastHeight, 100*percent(count)/percent(top))
 			y -= height
-			b.Parts, counts = append(b.Parts, part{outcome, y, height}), append(counts, number(count)+" "+string(outcome))
+			b.Parts, counts = append(b.Parts, part{outcome, y, height}), append(counts, humanize.Comma(count)+" "+string(outcome))
 		}
 	}
 	b.Summary = fmt.Sprintf("%s to %s UTC: %s", start.Format("2 Jan 15:04"), end.Format("15:04"), strings.Join(counts, ", "))

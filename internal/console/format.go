@@ -7,10 +7,12 @@ import (
 	"html/template"
 	"net/url"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 )
 
 var functions = template.FuncMap{
@@ -24,7 +26,7 @@ var functions = template.FuncMap{
 	// A browser would show these as a space.
 	"oneLine": strings.NewReplacer("\n", `\n`, "\r", `\r`, "\t", `\t`).Replace,
 
-	"number": number, "counted": counted, "sentence": sentence, "indent": indent, "caller": callerOf, "confirmation": newConfirmation,
+	"number": humanize.Comma, "counted": counted, "sentence": sentence, "indent": indent, "caller": callerOf, "confirmation": newConfirmation,
 }
 
 // link adds to path the query of those names and values, given in turn, whose value is not empty.
@@ -70,21 +72,7 @@ func age(d time.Duration) string {
 	return text + " ago"
 }
 
-// number groups the digits of a count.
-func number(n int64) string {
-	digits := strconv.FormatInt(n, 10)
-	for i := len(digits) - 3; i > 0; i -= 3 {
-		digits = digits[:i] + "," + digits[i:]
-	}
-	return digits
-}
-
-func counted(n int64, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return number(n) + " " + noun
-}
+func counted(n int64, noun string) string { return english.Plural(int(n), noun, "") }
 
 var plainWord = regexp.MustCompile(`^[a-z]+(?:'s)?(?:[ ,;]|$)`)
 

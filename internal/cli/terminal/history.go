@@ -6,10 +6,12 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"github.com/claimgate/claimgate/internal/inspect"
 	"github.com/claimgate/claimgate/internal/inspect/replay"
@@ -66,7 +68,7 @@ func PrintReplay(w io.Writer, r replay.Report) error {
 	if len(r.Skipped) > 0 {
 		fmt.Fprintln(w, "Not replayed")
 		for _, s := range r.Skipped {
-			fmt.Fprintf(w, "%9s  %s\n", number(s.Count), s.Reason)
+			fmt.Fprintf(w, "%9s  %s\n", humanize.Comma(s.Count), s.Reason)
 			skipped += s.Count
 		}
 		fmt.Fprintln(w)
@@ -78,13 +80,13 @@ func PrintReplay(w io.Writer, r replay.Report) error {
 	}
 	changes := paint(Green, "no change")
 	if r.Changed() {
-		changes = fmt.Sprintf("%s newly allowed, %s newly refused", number(allowed), number(refused))
+		changes = fmt.Sprintf("%s newly allowed, %s newly refused", humanize.Comma(allowed), humanize.Comma(refused))
 	}
 	if r.Omitted > 0 {
-		changes += fmt.Sprintf(", %s more changed beyond the limit of 10,000 groups", number(r.Omitted))
+		changes += fmt.Sprintf(", %s more changed beyond the limit of 10,000 groups", humanize.Comma(r.Omitted))
 	}
 	_, err := fmt.Fprintf(w, "%s in %s: %s; %s unchanged, %s not replayed\n",
-		counted(r.Decisions, "decision"), counted(r.Records, "record"), changes, number(r.Unchanged), number(skipped))
+		counted(r.Decisions, "decision"), counted(r.Records, "record"), changes, humanize.Comma(r.Unchanged), humanize.Comma(skipped))
 	return err
 }
 
@@ -104,7 +106,7 @@ func printChanges(w io.Writer, title string, changes []replay.Change) (total int
 		if c.Rule != "" && c.Reason != "" {
 			decided += ": " + c.Reason
 		}
-		cells := []string{number(c.Count), c.Identity, c.Door, c.Action, c.Repository, c.RequestID, decided}
+		cells := []string{humanize.Comma(c.Count), c.Identity, c.Door, c.Action, c.Repository, c.RequestID, decided}
 		for i, cell := range cells {
 			cells[i] = cmp.Or(Safe(cell), "-")
 		}
@@ -117,22 +119,9 @@ func printChanges(w io.Writer, title string, changes []replay.Change) (total int
 
 func endList(w io.Writer, rows int) {
 	if rows > mostRows {
-		fmt.Fprintf(w, "  and %s more, which --json lists\n", number(int64(rows-mostRows)))
+		fmt.Fprintf(w, "  and %s more, which --json lists\n", humanize.Comma(int64(rows-mostRows)))
 	}
 	fmt.Fprintln(w)
 }
 
-// number writes n, which is not negative, with commas.
-func number(n int64) string {
-	if n < 1000 {
-		return strconv.FormatInt(n, 10)
-	}
-	return fmt.Sprintf("%s,%03d", number(n/1000), n%1000)
-}
-
-func counted(n int64, unit string) string {
-	if n != 1 {
-		unit += "s"
-	}
-	return number(n) + " " + unit
-}
+func counted(n int64, unit string) string { return english.Plural(int(n), unit, "") }
