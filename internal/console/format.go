@@ -13,6 +13,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"github.com/dustin/go-humanize/english"
+
+	"github.com/claimgate/claimgate/internal/audit/logging"
 )
 
 var functions = template.FuncMap{
@@ -25,6 +27,7 @@ var functions = template.FuncMap{
 	"join":  strings.Join,
 	// A browser would show these as a space.
 	"oneLine": strings.NewReplacer("\n", `\n`, "\r", `\r`, "\t", `\t`).Replace,
+	"pieces":  pieces,
 
 	"number": humanize.Comma, "counted": counted, "sentence": sentence, "indent": indent, "caller": callerOf, "confirmation": newConfirmation,
 }
@@ -83,6 +86,13 @@ func sentence(message any) string {
 		return strings.ToUpper(text[:1]) + text[1:]
 	}
 	return text
+}
+
+var piece = regexp.MustCompile(`[^/:]*[/:]*`)
+
+// pieces cuts a URL or a subject where a line may break. A credential is redacted first, while it is whole.
+func pieces(text string) []string {
+	return piece.FindAllString(string(logging.Redact([]byte(text))), -1)
 }
 
 var capital = regexp.MustCompile(`[A-Z]`)

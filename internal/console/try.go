@@ -81,12 +81,12 @@ func (c *console) tryForm(values url.Values) tryPage {
 			field{Name: "reference", Label: "Tag or digest"},
 		),
 		More: append(c.paramGroups(values), fieldGroup{Title: "Time and client", Fields: filled(values,
-			field{Name: "at", Label: "Time", Placeholder: "Now", Hint: "In RFC 3339"},
+			field{Name: "at", Label: "Time", Placeholder: "Now", Hint: "In RFC 3339", Whole: true},
 			field{Name: "entry", Label: "Issuer entry", Options: options("Any", c.api.Entries()...), Hint: "For bare claims"},
 			field{Name: "method", Label: "Method", Placeholder: "By the action"},
 			field{Name: "clientIp", Label: "Client address"},
-			field{Name: "userAgent", Label: "User agent"},
 			field{Name: "tlsVersion", Label: "TLS version", Options: options("No TLS", "1.2", "1.3")},
+			field{Name: "userAgent", Label: "User agent", Whole: true},
 		)}),
 	}
 }

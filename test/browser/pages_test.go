@@ -176,7 +176,7 @@ func TestEmptyAndErrorStates(t *testing.T) {
 	b.open(s.at("/decisions/0123456789abcdef"), 404, "No record has this request id")
 	b.open(s.at("/keys"), 200, "No live keys")
 	b.open(s.at("/keys?entry=gone"), 400, `No issuer entry has the name "gone"`, "production")
-	b.open(s.at("/trust-policies?q=nobody"), 200, "No trust policy matches")
+	b.open(s.at("/trust-policies?q=nobody"), 200, "Nothing matches")
 	b.open(s.at("/trust-policies/00"), 404, "Nothing has this id")
 	b.open(s.at("/access?repository=Not+A+Name"), 400, "repository name")
 	b.open(s.at("/nowhere"), 404, "no such page", "Sign out")
