@@ -5,6 +5,7 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"runtime"
@@ -242,5 +243,5 @@ func (h *History) sweep(ctx context.Context, oldest time.Time) error {
 	for _, span := range countSpans {
 		errs = append(errs, h.db.TrimDecisionCounts(ctx, span, oldest.Add(-span)))
 	}
-	return errors.Join(errs...)
+	return cmp.Or(errs...) // a dead store would say the same each time
 }

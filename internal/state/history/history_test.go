@@ -172,9 +172,9 @@ func TestStalledStoreAndFloodSpareVerifiedCallers(t *testing.T) {
 	db := database.New(t, "sqlite")
 	s := db.Open()
 	OK(t, s.Prepare(t.Context()))
-	h := newReplica(t, s)
 	lock := Must(db.SQL.Begin())
 	Must(lock.Exec(`DELETE FROM decisions`))
+	h := newReplica(t, s)
 
 	const flood = 20_000
 	for n := range flood {
