@@ -114,7 +114,8 @@ type Param struct {
 type Linter interface {
 	Warn(path, format string, args ...any)
 	// Groups gives the warnings that hold wherever the members of groups are allowed something.
-	Groups(path string, groups []string)
+	// guest, if set, names an entry that gets in without one of the door's audiences.
+	Groups(path string, groups []string, guest string)
 	// Rule gives those that hold for all CEL that allows by claims, vars, user and request, and returns it for further ones.
 	Rule(path, source string) celscan.Expression
 }

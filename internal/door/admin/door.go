@@ -72,8 +72,12 @@ func (d *Door) Describe(*door.Config) door.Spec {
 }
 
 func (c Config) lint(l door.Linter) {
-	l.Groups("admin.groups", c.Groups)
-	l.Groups("admin.viewers.groups", c.Viewers.Groups)
+	var signIn string
+	if c.SignIn != nil {
+		signIn = c.SignIn.Entry
+	}
+	l.Groups("admin.groups", c.Groups, signIn)
+	l.Groups("admin.viewers.groups", c.Viewers.Groups, signIn)
 }
 
 func complete(q *audit.Question) error {

@@ -65,7 +65,7 @@ func Warnings(cfg *door.Config) []string {
 	}
 	for _, spec := range cfg.Specs {
 		if spec.On && spec.Lint != nil {
-			spec.Lint(forDoor{l})
+			spec.Lint(forDoor{l, spec})
 		}
 	}
 	return l.warnings
@@ -120,19 +120,22 @@ func (l *linter) checkSubjects(path string, texts []string) {
 }
 
 // forDoor is the [door.Linter].
-type forDoor struct{ *linter }
+type forDoor struct {
+	*linter
+	spec door.Spec
+}
 
 func (l forDoor) Warn(path, format string, args ...any) { l.warn(path, format, args...) }
 
-func (l forDoor) Groups(path string, groups []string) {
-	l.checkDoorReliance(path, ac.Rule{Groups: groups})
+func (l forDoor) Groups(path string, groups []string, guest string) {
+	l.checkDoorReliance(path, ac.Rule{Groups: groups}, guest)
 }
 
 func (l forDoor) Rule(path, source string) celscan.Expression {
 	x := l.parseCondition(path, source)
 	l.checkExpression(x)
 	l.checkNames(path, x.Fields("claims"), l.anyPins)
-	l.checkDoorReliance(path, ac.Rule{Conditions: []ac.Condition{{Expression: source}}})
+	l.checkDoorReliance(path, ac.Rule{Conditions: []ac.Condition{{Expression: source}}}, "")
 	return x
 }
 

@@ -23,10 +23,12 @@ const (
 type grant struct {
 	// Rule names nobody if the conditions alone decide.
 	ac.Rule
-	// section is a key of the configuration's top. An entry gets one warning for each.
+	// section names the policy or the door. An entry gets one warning for each.
 	section string
 	// gives says what the rule allows, or is "" if it never applies.
 	gives func() string
+	// shutsOut, if set, is true for an entry whose tokens do not get as far as the rule.
+	shutsOut func(*entry) bool
 }
 
 // taker is an entry that has been warned of.
@@ -43,7 +45,7 @@ func (l *linter) checkPolicyReliance(p *policy) {
 		if len(rule.Actions) == 0 || len(rule.Users)+len(rule.Groups) == 0 {
 			return
 		}
-		l.checkReliance(grant{rule, "accessControl", func() string {
+		l.checkReliance(grant{Rule: rule, section: "accessControl", gives: func() string {
 			if e, ok := example(); ok {
 				return fmt.Sprintf("%v on %s", rule.Actions, e)
 			}
@@ -60,10 +62,19 @@ func (l *linter) checkPolicyReliance(p *policy) {
 	}
 }
 
-func (l *linter) checkDoorReliance(path string, rule ac.Rule) {
-	if section, _, _ := strings.Cut(path, "."); l.severalSigners {
-		l.checkReliance(grant{rule, section, func() string { return "what " + path + " allows" }})
+func (l forDoor) checkDoorReliance(path string, rule ac.Rule, guest string) {
+	if !l.severalSigners {
+		return
 	}
+	audiences := l.cfg.Audiences(l.spec)
+	l.checkReliance(grant{
+		Rule: rule, section: l.spec.Name, gives: func() string { return "what " + path + " allows" },
+		shutsOut: func(e *entry) bool {
+			// An entry without a name goes by its issuer, which may be numbered.
+			isGuest := guest != "" && (e.Name == guest || e.Name == "" && strings.HasPrefix(guest, e.Issuer.Issuer))
+			return !isGuest && !overlaps(e.Audiences, audiences)
+		},
+	})
 }
 
 // checkReliance finds a group or a variable's value that g means for one issuer's workloads, and that another's tokens can name for themselves.
@@ -85,7 +96,7 @@ func (l *linter) checkTrait(g grant, t trait) {
 	}
 	for _, s := range givers {
 		key := taker{s.entry, t.attribute, g.section}
-		if l.takers[key] || !s.chooses(s.node, t.value) || !l.applies(g, s.entry) {
+		if l.takers[key] || g.shutsOut != nil && g.shutsOut(s.entry) || !s.chooses(s.node, t.value) || !l.applies(g, s.entry) {
 			continue
 		}
 		owner := l.otherOwner(g, t, s)

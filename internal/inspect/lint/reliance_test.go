@@ -61,6 +61,14 @@ func TestGroupsWhereverTheyAreReliedOn(t *testing.T) {
 	}
 }
 
+func TestGroupsOfAnEntryThatTheDoorShutsOut(t *testing.T) {
+	const config = `http: {auth: {bearer: {oidc: [{issuer: 'https://a.test', audiences: [admin], claimMapping: {groups: "['admins']"}},
+  {name: sso, issuer: 'https://b.test', audiences: [other], claimMapping: {groups: claims.g}}]}}}
+admin: {audiences: [admin], groups: [admins]`
+	Lacks(t, warningsOf(t, config+"}"), "can choose")
+	Contains(t, warningsOf(t, config+", signIn: {entry: sso, clientId: c}}"), "can choose")
+}
+
 func TestVariablesInConditions(t *testing.T) {
 	policy := repositories(`app: {policies: [{users: ['a:x', 'b:x'], actions: [read], conditions: [{expression: "vars.team == 'ops'"}]}]}`)
 	free := variable("team", "claims.t")
