@@ -4,6 +4,7 @@ package celscan
 import (
 	"regexp/syntax"
 	"slices"
+	"sync"
 
 	"github.com/google/cel-go/common"
 	"github.com/google/cel-go/common/ast"
@@ -18,9 +19,13 @@ type Expression struct {
 	info *ast.SourceInfo
 }
 
+var sharedParser = sync.OnceValues(func() (*parser.Parser, error) {
+	return parser.NewParser(parser.Macros(parser.AllMacros...), parser.EnableOptionalSyntax(true), parser.EnableIdentEscapeSyntax(true), parser.PopulateMacroCalls(true))
+})
+
 // Parse reads the expression that stands at path.
 func Parse(path, source string) Expression {
-	p, err := parser.NewParser(parser.Macros(parser.AllMacros...), parser.EnableOptionalSyntax(true), parser.EnableIdentEscapeSyntax(true), parser.PopulateMacroCalls(true))
+	p, err := sharedParser()
 	if err != nil || source == "" {
 		return Expression{Path: path}
 	}

@@ -48,6 +48,9 @@ func (f Form) Examples(given Values) []Example {
 	return examples
 }
 
+// Plainest returns the name that [Form.Examples] tries first. It may be invalid, or not match.
+func (f Form) Plainest(given Values) Example { return fill(f.parts(), "example", "example/", given) }
+
 // Dead reports whether no repository name can have the form.
 func (f Form) Dead() bool {
 	// Letters for the wildcards make a valid name, if anything does.
@@ -93,6 +96,7 @@ func (f Form) missed(examples []Example) []Example {
 func fill(parts []part, star, tree string, given Values) Example {
 	var e Example
 	var name strings.Builder
+	name.Grow(2 * len(parts))
 	for _, p := range parts {
 		switch {
 		case p.placeholder != "":

@@ -3,7 +3,6 @@ package lint
 import (
 	"fmt"
 	"maps"
-	"reflect"
 	"slices"
 
 	ac "github.com/claimgate/claimgate/accesscontrol"
@@ -18,6 +17,7 @@ type policy struct {
 	compiled *ac.Policy
 	patterns []*glob.Pattern // by their text
 	byText   map[string]*glob.Pattern
+	rules    map[*glob.Pattern]*ac.Repository
 	// crowded remembers the names for which many patterns are tied, since each of them may ask.
 	crowded map[string][]string
 	// fillers holds, for each placeholder that a token can fill, the expressions that do.
@@ -30,12 +30,13 @@ type policy struct {
 
 func newPolicy(cfg *ac.Config, compiled *ac.Policy) *policy {
 	p := &policy{
-		Config: cfg, compiled: compiled, byText: map[string]*glob.Pattern{}, crowded: map[string][]string{},
+		Config: cfg, compiled: compiled, crowded: map[string][]string{},
+		byText: make(map[string]*glob.Pattern, len(cfg.Repositories)), rules: make(map[*glob.Pattern]*ac.Repository, len(cfg.Repositories)),
 		fillers: map[string][]source{}, samples: glob.Values{},
 	}
 	for _, text := range slices.Sorted(maps.Keys(cfg.Repositories)) {
-		p.byText[text] = glob.Parse(text)
-		p.patterns = append(p.patterns, p.byText[text])
+		pattern := glob.Parse(text)
+		p.patterns, p.byText[text], p.rules[pattern] = append(p.patterns, pattern), pattern, new(cfg.Repositories[text])
 	}
 	return p
 }
@@ -89,15 +90,25 @@ func (p *policy) example(pattern *glob.Pattern, given glob.Values) (glob.Example
 	return glob.Example{}, false
 }
 
-func (p *policy) isLock(pattern *glob.Pattern) bool {
-	entry := p.Repositories[pattern.Text]
+func (p *policy) isLock(pattern *glob.Pattern) bool { return givesNothing(p.rules[pattern]) }
+
+func givesNothing(entry *ac.Repository) bool {
 	return len(entry.DefaultPolicy)+len(entry.AnonymousPolicy) == 0 &&
 		!slices.ContainsFunc(entry.Policies, func(r ac.Rule) bool { return len(r.Actions) > 0 && len(r.Users)+len(r.Groups) > 0 })
 }
 
 // alike reports whether it makes no difference which of the two decides.
 func (p *policy) alike(a, b *glob.Pattern) bool {
-	return p.isLock(a) && p.isLock(b) || reflect.DeepEqual(p.Repositories[a.Text], p.Repositories[b.Text])
+	first, second := p.rules[a], p.rules[b]
+	if givesNothing(first) && givesNothing(second) {
+		return true
+	}
+	return slices.Equal(first.DefaultPolicy, second.DefaultPolicy) && slices.Equal(first.AnonymousPolicy, second.AnonymousPolicy) &&
+		slices.EqualFunc(first.Policies, second.Policies, sameRule)
+}
+
+func sameRule(a, b ac.Rule) bool {
+	return slices.Equal(a.Users, b.Users) && slices.Equal(a.Groups, b.Groups) && slices.Equal(a.Actions, b.Actions) && slices.Equal(a.Conditions, b.Conditions)
 }
 
 // outcome says what holds for an example.

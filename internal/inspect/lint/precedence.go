@@ -56,8 +56,11 @@ func (l *linter) checkPrecedence(p *policy) {
 func (c precedence) probe(pattern *glob.Pattern) {
 	forms, _ := pattern.Forms()
 	for _, form := range forms {
+		if c.beaten[pattern.Text] || c.full(outranked) || c.decides(pattern, form.Plainest(c.samples)) {
+			continue
+		}
 		examples := c.examples(form)
-		if len(examples) == 0 || c.beaten[pattern.Text] || c.full(outranked) {
+		if len(examples) == 0 {
 			continue
 		}
 		winner := c.byText[c.deciding(examples[0])[0]]
