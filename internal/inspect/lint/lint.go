@@ -30,15 +30,16 @@ type linter struct {
 	takers         map[taker]bool
 
 	// These spare work that many rules would repeat.
-	conditions  map[string]celscan.Expression
-	pinnedIDs   map[string]bool
-	variables   map[string]bool
-	indexes     map[string]sourceIndex
-	givers      map[trait][]source
-	traits      map[string][]trait
-	admissions  map[admission]bool
-	refusedTags map[string]string
-	judge       partial.Judge
+	conditions    map[string]celscan.Expression
+	pinnedIDs     map[string]bool
+	variables     map[string]bool
+	indexes       map[string]sourceIndex
+	givers        map[trait][]source
+	traits        map[string][]trait
+	admissions    map[admission]bool
+	refusedTags   map[string]string
+	settledGroups map[[2]string]bool
+	judge         partial.Judge
 }
 
 // Warnings returns what deserves a look in cfg, each with its field path. It uses no network.
@@ -47,7 +48,7 @@ func Warnings(cfg *door.Config) []string {
 		cfg: cfg, warnings: slices.Clone(cfg.Warnings), counts: map[string]int{}, sources: map[string][]source{}, takers: map[taker]bool{},
 		conditions: map[string]celscan.Expression{}, pinnedIDs: map[string]bool{}, variables: map[string]bool{},
 		indexes: map[string]sourceIndex{}, givers: map[trait][]source{}, traits: map[string][]trait{},
-		admissions: map[admission]bool{}, refusedTags: map[string]string{},
+		admissions: map[admission]bool{}, refusedTags: map[string]string{}, settledGroups: map[[2]string]bool{},
 	}
 	for i, issuer := range cfg.Issuers() {
 		e := l.parseEntry(i, issuer)

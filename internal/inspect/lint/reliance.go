@@ -79,8 +79,11 @@ func (l forDoor) checkDoorReliance(path string, rule ac.Rule, guest string) {
 
 // checkReliance finds a group or a variable's value that g means for one issuer's workloads, and that another's tokens can name for themselves.
 func (l *linter) checkReliance(g grant) {
+	setting := fmt.Sprint(g.section, g.Conditions)
 	for _, group := range g.Groups {
-		l.checkTrait(g, trait{"groups", group})
+		if key := [2]string{setting, group}; !l.settledGroups[key] {
+			l.settledGroups[key] = l.checkTrait(g, trait{"groups", group})
+		}
 	}
 	for _, condition := range g.Conditions {
 		for _, t := range l.traitsOf(condition.Expression) {
@@ -89,10 +92,11 @@ func (l *linter) checkReliance(g grant) {
 	}
 }
 
-func (l *linter) checkTrait(g grant, t trait) {
+// checkTrait reports false if a warning is still due, since g never applies.
+func (l *linter) checkTrait(g grant, t trait) bool {
 	givers := l.giving(t.attribute, t.value)
 	if len(givers) < 2 && len(l.staticMembers(t.value)) == 0 {
-		return
+		return true
 	}
 	for _, s := range givers {
 		key := taker{s.entry, t.attribute, g.section}
@@ -105,7 +109,7 @@ func (l *linter) checkTrait(g grant, t trait) {
 		}
 		gives := g.gives()
 		if gives == "" {
-			return
+			return false
 		}
 		if l.takers[key] = true; t.attribute == "groups" {
 			l.warn(s.pathOf(t.attribute), sharedGroup, t.value, owner, gives)
@@ -113,6 +117,7 @@ func (l *linter) checkTrait(g grant, t trait) {
 			l.warn(s.pathOf(t.attribute), sharedValue, t.attribute, t.value, owner, gives)
 		}
 	}
+	return true
 }
 
 // applies reports whether g can allow anything to a workload of the entry.

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	sharedVariable     = "its tokens can choose vars.%s, and so pass for those of %s: %q then gives both the same repositories, such as %s. Give each issuer its own variable, or start the value with its own prefix"
+	sharedVariable     = "its tokens can choose vars.%s, and so pass for those of %s: %q then gives both the same repositories, such as %s. Give each issuer its own variable and tree, or start the value with its own prefix"
 	crossedPlaceholder = "its tokens can choose %s, and so reach the repositories of %s: %q gives them %s, which %q gives to those where %s. Start each issuer's patterns, or its values, with a prefix of its own"
 
 	// maxPatternsTried keeps the checks linear, however many patterns have one placeholder.
