@@ -91,7 +91,7 @@ func (c crossing) reached(owned, taking *glob.Pattern, placeholder string, owner
 	for _, value := range owner.samples() {
 		values, visits := glob.Values{}, 0
 		for _, name := range owned.Placeholders {
-			values[name] = cmp.Or(c.policy.samples[name], glob.SampleValue(name))
+			values[name] = cmp.Or(c.samples[name], glob.SampleValue(name))
 		}
 		values[placeholder] = value
 		new(glob.Search).Overlaps([]*glob.Pattern{owned.For(values)}, []*glob.Pattern{taking}, func(_, _ glob.Form, name string) bool {
