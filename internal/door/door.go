@@ -28,7 +28,8 @@ type Door interface {
 	Judge(env *Env) (Judge, error)
 	// Open returns the handler of all the routes of a door that is on. It may
 	// read files, through [Env.Secrets], but changes nothing and makes no request.
-	// It is also called after Check has failed, to find further problems.
+	// It is also called after Check has failed, to find further problems, and
+	// again on a door that is serving, to rotate its secrets beside a bad configuration.
 	Open(gate *Gate) (http.Handler, error)
 }
 

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
@@ -22,7 +23,7 @@ import (
 type Door struct {
 	Admin Config `json:"admin,omitzero"`
 
-	api *API
+	api atomic.Pointer[API]
 }
 
 // Config configures the door.
@@ -67,7 +68,7 @@ func (d *Door) Describe(*door.Config) door.Spec {
 	return door.Spec{
 		Name: "admin", On: c.TokenFile != "" || len(c.Audiences) > 0 || c.listsAnyone() || c.SignIn != nil, Routes: []string{"/admin/*"},
 		Audiences: c.Audiences, Reserved: true, NeedsStore: true, Complete: complete, Lint: c.lint,
-		Upkeep: func(ctx context.Context, _ *door.Env) error { return d.api.endStaleSessions(ctx) },
+		Upkeep: func(ctx context.Context, _ *door.Env) error { return d.API().endStaleSessions(ctx) },
 	}
 }
 
@@ -182,9 +183,9 @@ func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	d.api = api
+	d.api.Store(api)
 	return newHandler(api), nil
 }
 
 // API returns what [Door.Open] built, for the console. It is nil while the door is off.
-func (d *Door) API() *API { return d.api }
+func (d *Door) API() *API { return d.api.Load() }

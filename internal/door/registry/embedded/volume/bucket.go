@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/distribution/distribution/v3/registry/storage/driver"
@@ -21,8 +22,13 @@ const activeDir = ownDir + "/uploads"
 // Bucket is a volume in S3. It keeps nothing in memory, so any number of processes can share it.
 type Bucket struct{ driver.StorageDriver }
 
+// newDriver serialises the AWS library's set-up, which writes AWS_CA_BUNDLE into http.DefaultClient.
+var newDriver sync.Mutex
+
 // NewBucket returns the volume that the parameters of distribution's S3 driver describe. It makes no request.
 func NewBucket(ctx context.Context, parameters map[string]any) (*Bucket, error) {
+	newDriver.Lock()
+	defer newDriver.Unlock()
 	s3Driver, err := s3aws.FromParameters(ctx, parameters)
 	if err != nil {
 		return nil, err
