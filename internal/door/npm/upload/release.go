@@ -78,6 +78,11 @@ func (r *Release) file() string { return r.doc.name + "-" + r.Version + ".tgz" }
 
 func (r *Release) checkManifest() error {
 	const what = "the version"
+	// Older releases of Verdaccio take any document with this key for a deprecation, and delete every other version.
+	if r.manifest.text("deprecated") != "" {
+		return errors.New("a new version cannot be deprecated; take deprecated out of package.json, publish, and run npm deprecate")
+	}
+	delete(r.manifest, "deprecated")
 	return errors.Join(
 		r.manifest.agree(what, "name", r.doc.name),
 		r.manifest.agree(what, "version", r.Version),

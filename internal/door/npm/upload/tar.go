@@ -8,62 +8,76 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-	"unicode"
 	"unicode/utf8"
 )
 
 // This file reads only the part of tar on which all readers agree. archive/tar will not do: it settles
 // each doubtful header its own way and does not say so, while npm skips one and reads its body as headers.
 
-const (
-	blockBytes        = 512
-	maxExtensionBytes = 64 << 10
-)
+const blockBytes = 512
 
-// entry is a file or folder of an archive.
+// entry is a file, folder or link of an archive.
 type entry struct {
 	// names holds the name in its header, and then any that an extended header gives. A reader may go by either.
-	names  []string
-	size   int64
-	folder bool
+	names        []string
+	size         int64
+	folder, link bool
 }
+
+func (e entry) name() string { return e.names[len(e.names)-1] }
 
 // walk visits each entry up to the archive's end. visit need not read the content.
 func walk(archive io.Reader, visit func(e entry, content io.Reader) error) error {
-	var extended *extension
+	var extended extension
 	for block := make([]byte, blockBytes); ; {
 		_, err := io.ReadFull(archive, block)
-		if ended := errors.Is(err, io.EOF) || err == nil && zeros(block); ended && extended == nil {
+		if ended := errors.Is(err, io.EOF) || err == nil && zeros(block); ended && extended.kinds == "" {
 			return nil
 		}
 		if err != nil || !sumHolds(block) {
 			return errNotTarball
 		}
 		h, err := parseHeader(block)
+		if err != nil {
+			return entryError(h.name, err)
+		}
 		content := &io.LimitedReader{R: archive, N: h.size}
-		switch {
-		case err != nil:
-		case h.kind == 'x' || h.kind == 'L' || h.kind == 'g':
-			extended, err = extend(extended, h, content)
-		case h.kind != '0' && h.kind != 0 && h.kind != '5':
-			err = errors.New("is a link or a special file")
-		case extended != nil && extended.size != "" && extended.size != strconv.FormatInt(h.size, 10):
-			err = errors.New("has two sizes")
-		default:
-			e := entry{names: []string{h.name}, size: h.size, folder: h.kind == '5'}
-			if extended != nil && extended.name != "" {
-				e.names = append(e.names, extended.name)
+		if h.extends() {
+			if err := extended.read(h, content); err != nil {
+				return entryError(h.name, err)
+			}
+		} else {
+			e, err := extended.apply(h)
+			if err != nil {
+				return entryError(h.name, err)
 			}
 			if err := visit(e, content); err != nil {
 				return err
 			}
-			extended = nil
+			extended = extension{}
 		}
-		if err != nil {
-			return entryError(h.name, err)
-		}
-		if _, err := io.CopyN(io.Discard, archive, content.N+(blockBytes-h.size%blockBytes)%blockBytes); err != nil {
+		padding := block[:(blockBytes-h.size%blockBytes)%blockBytes]
+		if _, err := io.CopyN(io.Discard, archive, content.N); err != nil {
 			return errNotTarball
+		}
+		if _, err := io.ReadFull(archive, padding); err != nil || !zeros(padding) {
+			return errNotTarball
+		}
+	}
+}
+
+// holdsNoHeader reads content that some reader takes for further headers, and refuses it if that reader could find one.
+// Its error continues a sentence.
+func holdsNoHeader(content io.Reader) error {
+	for block := make([]byte, blockBytes); ; {
+		clear(block)
+		if n, _ := io.ReadFull(content, block); n == 0 {
+			return nil // walk notices if it was cut short
+		}
+		// npm is lax about the checksum: it reads twelve bytes, skips what is around the digits, and takes base 256.
+		stated := block[148:160]
+		if bytes.Contains(stated, strconv.AppendInt(nil, checksum(block), 8)) || bytes.HasPrefix(stated, []byte{0x80, 0}) {
+			return errors.New("holds what a reader of tar could take for another entry")
 		}
 	}
 }
@@ -77,7 +91,11 @@ type header struct {
 	name string
 	size int64
 	kind byte
+	// hasTarget is set if the field for a link's target is not empty.
+	hasTarget bool
 }
+
+func (h header) extends() bool { return strings.IndexByte("xgLK", h.kind) >= 0 }
 
 // A number ends before its field does, or npm would read on into the next.
 var octalField = regexp.MustCompile(`\A *([0-7]+)[ \x00]+\z`)
@@ -96,19 +114,22 @@ func zeros(data []byte) bool { return bytes.Count(data, []byte{0}) == len(data) 
 // padded returns the text of a field, which must have only zeros after it.
 func padded(field []byte) (text string, ok bool) {
 	before, after, _ := bytes.Cut(field, []byte{0})
-	return string(before), zeros(after) && !bytes.ContainsFunc(before, unicode.IsControl)
+	return string(before), zeros(after)
 }
 
-func sumHolds(block []byte) bool {
-	var sum int64
+func checksum(block []byte) (sum int64) {
 	for i, char := range block {
 		if i >= 148 && i < 156 {
 			char = ' '
 		}
 		sum += int64(char)
 	}
+	return sum
+}
+
+func sumHolds(block []byte) bool {
 	stated, ok := octal(block[148:156])
-	return ok && stated == sum
+	return ok && stated == checksum(block)
 }
 
 func parseHeader(block []byte) (header, error) {
@@ -121,14 +142,13 @@ func parseHeader(block []byte) (header, error) {
 	name, nameOK := padded(block[:100])
 	prefix, prefixOK := padded(prefixField)
 	size, sizeOK := octal(block[124:136])
-	h := header{name: name, size: size, kind: block[156]}
+	target, targetOK := padded(block[157:257])
+	h := header{name: name, size: size, kind: block[156], hasTarget: target != ""}
 	if prefix != "" {
 		h.name = prefix + "/" + name
 	}
 	switch {
-	case !zeros(block[157:257]):
-		return h, errors.New("is a link or a special file")
-	case name == "" || !nameOK || !prefixOK || prefix != "" && string(block[257:265]) != "ustar\x0000":
+	case name == "" || !nameOK || !prefixOK || !targetOK || prefix != "" && string(block[257:265]) != "ustar\x0000":
 		return h, errors.New("has a name that readers of tar disagree on")
 	case !sizeOK:
 		return h, errors.New("has a size that is not in octal")
@@ -139,50 +159,4 @@ func parseHeader(block []byte) (header, error) {
 		}
 	}
 	return h, nil
-}
-
-// extension is what an extended header says of the next entry.
-type extension struct{ name, size string }
-
-var harmlessRecord = regexp.MustCompile(`^(?:[acm]time|[ug]id|[ug]name|comment|(?:hdr)?charset|(?:SCHILY|LIBARCHIVE)\.(?:dev|ino|nlink|creationtime|xattr\..+))$`)
-
-// extend reads a GNU long name or a PAX header. earlier is one that still waits for its entry.
-func extend(earlier *extension, h header, content io.Reader) (*extension, error) {
-	if earlier != nil {
-		return nil, errors.New("is a second extended header for one entry")
-	}
-	if h.size > maxExtensionBytes {
-		return nil, fmt.Errorf("is an extended header above the limit of %d KiB", maxExtensionBytes>>10)
-	}
-	malformed := errors.New("is an extended header that readers of tar disagree on")
-	text, err := io.ReadAll(content)
-	if err != nil {
-		return nil, malformed
-	}
-	if h.kind == 'L' {
-		name, ok := padded(text)
-		if !ok || name == "" {
-			return nil, malformed
-		}
-		return &extension{name: name}, nil
-	}
-	var e extension
-	for line := range strings.Lines(string(text)) {
-		length, record, _ := strings.Cut(line, " ")
-		key, value, _ := strings.Cut(strings.TrimSuffix(record, "\n"), "=")
-		switch plain := value != "" && !strings.ContainsFunc(value, unicode.IsControl); {
-		case length != strconv.Itoa(len(line)) || !strings.HasSuffix(line, "\n"):
-			return nil, malformed
-		case h.kind == 'x' && key == "path" && e.name == "" && plain:
-			e.name = value
-		case h.kind == 'x' && key == "size" && e.size == "" && plain:
-			e.size = value
-		case !harmlessRecord.MatchString(key):
-			return nil, fmt.Errorf("is an extended header with the record %.40q, which readers of tar disagree on", key)
-		}
-	}
-	if h.kind == 'g' { // it is for no one entry
-		return nil, nil
-	}
-	return &e, nil
 }

@@ -3,6 +3,7 @@ package upload
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"encoding/json"
 	"errors"
@@ -12,6 +13,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 )
 
 const (
@@ -77,16 +79,16 @@ func readManifest(packed *tarball, limit int64) ([]byte, error) {
 }
 
 func findManifest(archive io.Reader) (manifest []byte, err error) {
+	seen := &links{places: map[uint64]bool{}}
 	err = walk(archive, func(e entry, content io.Reader) error {
-		name := e.names[len(e.names)-1]
-		if err := checkEntry(e); err != nil {
-			return entryError(name, err)
+		if err := cmp.Or(checkEntry(e, content), seen.admit(e)); err != nil {
+			return entryError(e.name(), err)
 		}
 		switch {
 		case !slices.ContainsFunc(e.names, mayBeManifest):
 			return nil
-		case manifest != nil || e.folder || slices.ContainsFunc(e.names, func(name string) bool { return !manifestName.MatchString(name) }):
-			return entryError(name, errors.New("could be taken for its package.json, which must be one plain file in its folder"))
+		case manifest != nil || e.folder || e.link || slices.ContainsFunc(e.names, func(name string) bool { return !manifestName.MatchString(name) }):
+			return entryError(e.name(), errors.New("could be taken for its package.json, which must be one plain file in its folder"))
 		case e.size > maxManifestBytes:
 			return TooLargeError("the tarball's package.json is larger than the limit of " + Size(maxManifestBytes))
 		}
@@ -105,22 +107,32 @@ func findManifest(archive io.Reader) (manifest []byte, err error) {
 var (
 	manifestName = regexp.MustCompile(`^[^/]+/package\.json$`)
 	// Windows drops dots and spaces at the end of a name, and has a short one for each file.
-	manifestAlias = regexp.MustCompile(`(?i)^(?:package\.json|[^.]{1,6}~[0-9]+\.jso)[. ]*$`)
-	// Clients drop the first folder, and then what would make the rest absolute on any system.
-	oddName = regexp.MustCompile(`^/|//|\\|(?:^|/)\.\.(?:/|$)|/\.(?:/|$)|^(?:[^/]*/)?[^/]*:`)
+	manifestAlias = regexp.MustCompile(`(?i)^(?:package\.json|[^.]{1,6}~[0-9]+\.jso)[.:\pZ\pC]*$`)
+	// Clients drop the first folder, and then what would make the rest absolute on any system. :$ starts one of Windows's own streams.
+	oddName = regexp.MustCompile(`^/|//|(?:^|/)\.\.(?:/|$)|/\.(?:/|$)|^(?:[^/]*/)?(?:[A-Za-z]:|[^/]*:\$)`)
 )
 
+// withSlashes reads name as Windows and pnpm do.
+func withSlashes(name string) string { return strings.ReplaceAll(name, `\`, "/") }
+
 // checkEntry refuses what clients could unpack to different places. Its error continues a sentence.
-func checkEntry(e entry) error {
+func checkEntry(e entry, content io.Reader) error {
 	for i, name := range e.names {
-		// A header's name that was cut short for a longer one may end in a dot.
-		if cut := i < len(e.names)-1; cut && len(name) >= 100 {
+		folder, _, _ := strings.Cut(name, "/")
+		name = withSlashes(name)
+		// A header's name that was cut short for a longer one, at the start of a character, may end in a dot or a slash.
+		if cut := i < len(e.names)-1 && len(name) > 100-utf8.UTFMax; cut {
+			if strings.HasSuffix(name, "/") { // a reader that goes by this name sees a folder
+				if err := holdsNoHeader(content); err != nil {
+					return err
+				}
+			}
 			name += "x"
 		}
 		switch {
-		case oddName.MatchString(name):
-			return errors.New("could lead out of its folder: a name may have no empty, . or .. part, no backslash, and no colon at the top")
-		case (e.folder || strings.HasSuffix(e.names[i], "/")) && e.size != 0:
+		case oddName.MatchString(name) || strings.Contains(folder, `\`):
+			return errors.New("could lead out of its folder: a name may have no empty, . or .. part, no drive such as c:, and no backslash in its first folder")
+		case (e.folder || strings.HasSuffix(name, "/")) && e.size != 0:
 			return errors.New("is a folder with a size")
 		}
 	}
@@ -130,7 +142,7 @@ func checkEntry(e entry) error {
 // mayBeManifest reports whether some client, on some file system, would unpack name to package.json or into it.
 // Clients drop the first folder whatever it is called, and some a leading ./ before that.
 func mayBeManifest(name string) bool {
-	parts := strings.Split(path.Clean(name), "/")
+	parts := strings.Split(path.Clean(withSlashes(name)), "/")
 	return slices.ContainsFunc(parts[:min(len(parts), 2)], manifestAlias.MatchString)
 }
 

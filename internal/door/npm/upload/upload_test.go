@@ -82,6 +82,7 @@ func TestBackendGetsOnlyWhatWasChecked(t *testing.T) {
 		strings.ReplaceAll(good, "/", `\/`), edited(`"data"`, `"d\u0061ta"`),
 		edited(`"access":null`, `"users":{"x":true},"_rev":"1-a","time":{},"Versions":{"9.0.0":{}}`),
 		edited(`http://npm.test/@acme/widget/-/@acme/`, `https://elsewhere.test/`), edited(`"shasum"`, `"attestations"`),
+		edited(`"version":`, `"deprecated":false,"version":`),
 	} {
 		sent, err := forwarded(t, text)
 		OK(t, err)
@@ -111,6 +112,7 @@ var refusals = map[string]string{
 	edited(`{"name":"@acme/widget"`, `{"name":"other"`):                       "name of the version",
 	edited(`"version":"1.0.0"`, `"version":"2.0.0"`):                          "version of the version",
 	edited(`"version":`, `"verſion":"2.0.0","version":`):                      "could be taken for version",
+	edited(`"version":`, `"deprecated":"old","version":`):                     "run npm deprecate",
 	edited(`widget@1.0.0`, `widget@2.0.0`):                                    "_id of the version",
 	edited(`"versions":{`, `"versions":{"2.0.0":{},`):                         "exactly one version",
 	edited(`{"1.0.0":`, `{"../1":`):                                           "not a semantic version",
@@ -142,7 +144,7 @@ var refusals = map[string]string{
 	withEntry(tar.Header{Name: "package/Package.JSON"}):                                                                   "could be taken",
 	withEntry(tar.Header{Name: "package/package.json."}):                                                                  "could be taken",
 	withEntry(tar.Header{Name: "package/a/../../b"}):                                                                      "lead out",
-	withEntry(tar.Header{Name: "package/a", Typeflag: tar.TypeSymlink, Linkname: "."}):                                    "link",
+	withEntry(tar.Header{Name: "package/package.json", Typeflag: tar.TypeSymlink, Linkname: "a"}):                         "could be taken",
 	withEntry(tar.Header{Typeflag: tar.TypeXGlobalHeader, PAXRecords: map[string]string{"path": "package/package.json"}}): "extended header",
 }
 
@@ -235,11 +237,13 @@ func FuzzRead(f *testing.F) {
 	})
 }
 
-// FuzzTarball gets behind the digests, which a mutated document seldom passes.
+// FuzzTarball gets behind the digests and checksums, which a mutated document seldom passes.
 func FuzzTarball(f *testing.F) {
 	f.Add(fake.Tar("package/package.json", manifest, "package/a.js", "a"))
+	f.Add(pax("linkpath=package/é") + raw("package/a", '2', "", to("b")) + fake.Tar("package/package.json", manifest))
 	f.Add(fake.Tar("package/"+strings.Repeat("é", 90), "", "x/package.json", manifest))
 	f.Fuzz(func(t *testing.T, archive string) {
+		archive = resummed(archive)
 		if _, err := forwarded(t, packing(archive)); err != nil {
 			return
 		}
