@@ -130,6 +130,9 @@ func TestNPMClients(t *testing.T) {
 			for _, file := range []string{"é/package.json", deep[:126] + "package.json", deep + "package.json", strings.Repeat("n", 120)} {
 				Write(t, publisher.dir, file, "{}") // each kind of name that tar writes differently
 			}
+			Write(t, publisher.dir, strings.Repeat("q", 130)+"/"+strings.Repeat("d", 98)+"/cut-at-a-slash", "{}")
+			OK(t, os.Link(filepath.Join(publisher.dir, deep, "package.json"), filepath.Join(publisher.dir, "hard.json")))
+			OK(t, os.Symlink("hard.json", filepath.Join(publisher.dir, "soft.json")))
 			if c.client == "yarn" {
 				publisher.run("yarn install").Want(t, 0)
 			}

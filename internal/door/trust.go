@@ -25,6 +25,7 @@ func (t *Trust) check(cfg *Config, check *config.Checker) {
 		check.Need(false, problem.Field, "%s", problem.Message)
 	}
 	t.declared = declared
+	// An ecosystem is named like its door.
 	served := func(ecosystem string) bool { return cfg.Any(func(s Spec) bool { return s.Name == ecosystem }) }
 	cfg.Warnings = append(cfg.Warnings, declared.Warnings(served)...)
 }

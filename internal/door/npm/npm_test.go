@@ -2,6 +2,7 @@ package npm_test
 
 import (
 	"compress/gzip"
+	"context"
 	"fmt"
 	"io"
 	"net/http"
@@ -9,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/claimgate/claimgate/authn/authntest"
 	"github.com/claimgate/claimgate/internal/door/npm"
@@ -153,6 +155,37 @@ func TestDeprecatingRemovesNothing(t *testing.T) {
 		`PUT /base/plain {"dist-tags":{},"name":"plain","versions":{"1.0.0":{"deprecated":"x"},"2.0.0":{}}}`})
 }
 
+func TestWriteKeepsItsTurnWhenTheCallerLeaves(t *testing.T) {
+	w := start(t)
+	ctx, leave := context.WithCancel(t.Context())
+	defer leave()
+	req := Must(http.NewRequestWithContext(ctx, http.MethodPut, w.URL+"/plain", strings.NewReader(release("plain"))))
+	req.Header.Set("Authorization", "Bearer "+w.key(t, "plain"))
+	w.mu.Lock()
+	w.answer = func(_ http.ResponseWriter, r *http.Request) {
+		leave()
+		select {
+		case <-r.Context().Done():
+			t.Error("the door gave up its turn while the backend was still writing")
+		case <-time.After(300 * time.Millisecond):
+		}
+	}
+	w.mu.Unlock()
+	if resp, err := w.Transport.RoundTrip(req); err == nil {
+		resp.Body.Close()
+	}
+	Equal(t, "calls", len(w.asked()), 1)
+}
+
+func TestRefusedAPIKeyHasItsOwnReason(t *testing.T) {
+	w := start(t, "store:", `apiKeys: {enabled: true, audiences: ["npm:localhost"]}`+"\nstore:")
+	form := "grant_type=urn:ietf:params:oauth:grant-type:token-exchange&subject_token_type=urn:ietf:params:oauth:token-type:jwt&subject_token="
+	key := w.server.Do(t, "POST /oauth/token", "", form+w.job(), "Content-Type", "application/x-www-form-urlencoded").Want(t, 200).Field("access_token")
+	w.Do(t, "GET /-/ping", key, "").Want(t, 200)
+	w.server.Reconfigure(t, strings.Replace(w.config, `nuget]}]`, `nuget], claims: {ref: [other]}}]`, 1))
+	Lacks(t, w.server.Audited(t, w.Do(t, "GET /-/ping", key, "").Want(t, 401)), "of the kind")
+}
+
 func TestTarballOutlivesItsVersion(t *testing.T) {
 	w := start(t, "[push]", "[unpublish]")
 	key := w.key(t, "plain")
@@ -228,7 +261,7 @@ func TestKeysStayInTheirEcosystem(t *testing.T) {
 	nugetKey := w.server.Do(t, "POST /api/v2/token", token, `{"username":"u"}`).Want(t, 200).Field("apiKey")
 	w.Do(t, exchange+"plain", token, "").Want(t, 401, "used up")
 	w.Do(t, "PUT /plain", nugetKey, release("plain")).Want(t, 401, "another door")
-	w.Do(t, "GET /plain", nugetKey, "").Want(t, 401, "another door")
+	w.Do(t, "GET /plain", nugetKey, "").Want(t, 401, "API key")
 	w.server.Do(t, "PUT /api/v2/package", "", "", "X-NuGet-ApiKey", w.key(t, "plain")).Want(t, 403, "another door")
 	w.Do(t, exchange+"other", w.job(), "").Want(t, 403) // only NuGet's policy has every package
 }

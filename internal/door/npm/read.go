@@ -31,10 +31,14 @@ func (c *call) reader() (id authn.Identity, key *publishing.Key, err error) {
 	if err != nil {
 		return id, nil, err
 	}
-	if id, err = c.Authenticate(c.r.Context(), credential); apikey.Is(credential) && errors.Is(err, authn.ErrInvalidToken) {
-		key, err = c.Redeem(c.r.Context(), credential)
+	if id, err = c.Authenticate(c.r.Context(), credential); !apikey.Is(credential) || !errors.Is(err, authn.ErrInvalidToken) {
+		return id, nil, err
 	}
-	return id, key, err
+	key, keyErr := c.Redeem(c.r.Context(), credential)
+	if errors.Is(keyErr, apikey.ErrOtherKind) { // then the first refusal has the reason
+		return id, nil, err
+	}
+	return id, key, keyErr
 }
 
 // authorizeRead lets the key of a trust policy see its package's versions and tags, which clients need before they write.

@@ -105,13 +105,19 @@ func (c *call) refusal(answer backend.Answer) *door.Problem {
 // alone runs one write to the package at a time, across replicas. A version that
 // came between the read and the write of a change would be deleted by it.
 func (c *call) alone(write func(context.Context) *door.Problem) *door.Problem {
-	ctx, cancel := context.WithTimeout(c.r.Context(), writeTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(c.r.Context()), writeTimeout)
 	defer cancel()
+	// A caller who leaves ends only the wait. The backend may go on with a write, which must keep its turn until the answer.
+	stopWatching := context.AfterFunc(c.r.Context(), cancel)
 	held, unlock, err := c.Store.Lock(ctx, "npm "+trust.Fold(c.name))
+	stopWatching()
+	if err == nil {
+		defer unlock()
+		err = c.r.Context().Err()
+	}
 	if err != nil {
 		return c.Refused(c.w, c.r, audit.Record{Action: c.r.Method, Repository: c.name}, apikey.StoreDown(err))
 	}
-	defer unlock()
 	return write(held)
 }
 

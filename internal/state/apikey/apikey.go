@@ -39,6 +39,9 @@ var ErrRevocable = &authn.Error{
 	Summary: "this token buys no API key: its issuer entry has a revocationCheck, and a key would outlive the token's revocation",
 }
 
+// ErrOtherKind is the cause in the refusal of a live key that opens other doors.
+var ErrOtherKind = errors.New("it is a key of the kind")
+
 // Is reports whether credential is meant as a key.
 func Is(credential string) bool { return strings.HasPrefix(credential, Prefix) }
 
@@ -156,7 +159,7 @@ func Redeem(ctx context.Context, db *store.Store, tokens *authn.Authenticator, k
 		return authn.Identity{}, key, err
 	}
 	if key.Kind != kind {
-		return authn.Identity{}, key, rejected(fmt.Errorf("it is a key of the kind %q", key.Kind))
+		return authn.Identity{}, key, rejected(fmt.Errorf("%w %q", ErrOtherKind, key.Kind))
 	}
 	id, err := tokens.InsecureAssume(ctx, authn.Assumption{Claims: key.Claims, Entry: key.Entry, Expiry: key.Expires})
 	if errors.Is(err, authn.ErrUnavailable) {

@@ -16,12 +16,6 @@ const (
 	declaredPrefix = "declared:"
 )
 
-// IsDeclared reports whether id has the form of a declared policy's.
-func IsDeclared(id string) bool {
-	name, ok := strings.CutPrefix(id, declaredPrefix)
-	return ok && nameFormat.MatchString(name)
-}
-
 // Rule names p in a decision.
 func (p *Policy) Rule() string {
 	if p.Declared {
@@ -150,7 +144,7 @@ func (d *Declared) Warnings(served func(ecosystem string) bool) []string {
 		} else if at := slices.IndexFunc(rivals, p.hiddenBy); at >= 0 {
 			warnings = append(warnings, fmt.Sprintf("%s: never used, since %s comes first and takes all of its runs; merge the two, or put the narrower one first", p.Rule(), rivals[at].Rule()))
 		}
-		if p.Branch+p.Tag+p.Environment+p.ReusableWorkflow+p.Condition == "" {
+		if strings.Trim(p.Branch, "*")+p.Tag+p.Environment+p.ReusableWorkflow+p.Condition == "" {
 			warnings = append(warnings, p.Rule()+": whoever can push any branch can publish; set branch, tag or environment")
 		}
 	}

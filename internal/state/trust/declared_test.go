@@ -67,6 +67,7 @@ func TestWarnings(t *testing.T) {
 	Contains(t, warnings(true, nil, npm("@acme/widget")), `trustPolicies["b"]: never used, since trustPolicies["a"]`)
 	Contains(t, warnings(false, nil), "no npm section")
 	Contains(t, warnings(true, func(p *trust.Policy) { p.Branch, p.Workflow = "", "release.yml" }), "any branch")
+	Contains(t, warnings(true, func(p *trust.Policy) { p.Branch = "*" }), "any branch")
 }
 
 func TestRefusalNamesEachOfTheCallersPolicies(t *testing.T) {

@@ -115,7 +115,7 @@ func (p *Policy) Normalize(issuers []string) error {
 	var errs problems
 	p.trim(&errs)
 	errs.need(!p.Declared, "declared", "the server sets it; leave it out")
-	errs.need(p.Name == "" || nameFormat.MatchString(p.Name), "name", "want up to 100 letters, digits, dots, hyphens and underscores, starting with a letter or digit")
+	errs.need(p.Name == "" || nameFormat.MatchString(p.Name), "name", "want up to 100 ASCII letters, digits, dots, hyphens and underscores, starting with a letter or digit")
 	p.normalizeGrant(&errs)
 	p.Provider = Fold(p.Provider)
 	kind, known := providers[p.Provider]
