@@ -191,6 +191,7 @@ func TestNPMClients(t *testing.T) {
 		j := w.job(t, "CLAIMGATE_ID_TOKEN="+job(w.issuer, npmAudience, mainRef)).with(".", "@acme/widget", "1.0.0")
 		w.job(t, onGitHub...).with(".", "@acme/widget-lib", "1.0.0").run("npm publish").Want(t, 0)
 		j.run("npm install @acme/widget-lib").Want(t, 1, "authentication required")
+		j.run("claimgate login npm "+w.registry+" --server "+w.registry).Want(t, 2, "other host name")
 		j.run("claimgate login npm "+w.registry+" --server "+w.URL).Want(t, 0, "logged in")
 		j.run("npm install @acme/widget-lib").Want(t, 0)
 		j.run("npm publish").Want(t, 1, "for another door")

@@ -191,6 +191,9 @@ func npmLogin() *cobra.Command {
 			if login.server == "" && (login.lifetime != 0 || len(login.scopes) > 0) {
 				return errors.New("--scope and --lifetime describe an API key, which needs --server: the npm host has no /oauth/token")
 			}
+			if server, err := client.ParseServer(login.server); err == nil && strings.EqualFold(server.Host, registry.Host) {
+				return errors.New("--server must be claimgate's other host name: the npm host has no /oauth/token")
+			}
 			login.audience, login.noExchange = cmp.Or(login.audience, "npm:"+registry.Hostname()), login.noExchange || login.server == ""
 			login.source = login.source.Or("NPM_ID_TOKEN")
 			home, _ := os.UserHomeDir() // without one, the path starts at the working directory

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -110,9 +111,14 @@ func (l *loader) merge(file, dir string, root *document.Node, seen func(path str
 	l.errs = append(l.errs, d.Errors...)
 }
 
-// refuseEmptyFilter looks at the lists that narrow something and that allow all
-// when absent. An empty one reads as "none", and must not come to mean "all".
+var policyFilter = regexp.MustCompile(`^trustPolicies\[[0-9]+\]\.(?:branch|tag|environment|workflow|reusableWorkflow|condition)$`)
+
+// refuseEmptyFilter looks at the keys that narrow something and that allow all when absent.
+// An empty one reads as "none", or is a template's unset value, and must not come to mean "all".
 func refuseEmptyFilter(d *document.Decoder, path string, n *document.Node) {
+	if empty := n.Kind == document.Null || n.Kind == document.Scalar && n.Text == ""; empty && policyFilter.MatchString(path) {
+		d.Errorf(n, path, "it is empty, and would allow any; give a value, or leave the key out")
+	}
 	if n.Kind == document.Scalar || n.Kind == document.Object || len(n.Children) > 0 {
 		return
 	}

@@ -5,13 +5,30 @@ import (
 	"testing"
 
 	"github.com/claimgate/claimgate/authn/authntest"
+	"github.com/claimgate/claimgate/internal/audit"
 	"github.com/claimgate/claimgate/internal/door/cache"
 	"github.com/claimgate/claimgate/internal/door/exchange"
+	"github.com/claimgate/claimgate/internal/inspect"
 	. "github.com/claimgate/claimgate/internal/testkit"
 	"github.com/claimgate/claimgate/internal/testkit/doortest"
 	"github.com/claimgate/claimgate/internal/testkit/e2e"
 	"github.com/claimgate/claimgate/internal/testkit/fake"
 )
+
+func TestReplayUsesTodaysRepository(t *testing.T) {
+	issuer := authntest.NewIssuer(t)
+	backend, _ := fake.FileServer(t)
+	config := e2e.Trusting(issuer, `cache: {backend: {url: `+backend+`}, repository: nix, protectReads: true}
+		log: {auditClaims: true}
+		http: {auth: {bearer: {oidc: [{$TRUST, audiences: [a]}]}}}
+		accessControl: {repositories: {open: {defaultPolicy: [read]}}}`)
+	s := doortest.Serve(t, t.TempDir(), config, &cache.Door{})
+	line := Must(audit.ParseLine([]byte(s.Audited(t, s.Do(t, "GET /a", issuer.Token("a"), "").Want(t, 403)))))
+	explainer := Must(inspect.New(true, doortest.Loader(t, t.TempDir(), strings.Replace(config, "repository: nix", "repository: open", 1), &cache.Door{})))
+	defer explainer.Close()
+	v, _ := explainer.Rejudge(t.Context(), line)
+	Equal(t, "allowed", v.Allowed, true)
+}
 
 func TestCacheDoor(t *testing.T) {
 	t.Parallel()

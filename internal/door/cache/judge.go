@@ -33,6 +33,7 @@ func (d *Door) Judge(env *door.Env) (door.Judge, error) {
 		return door.OnActions(read), nil
 	}
 	return door.OnActions(func(ctx context.Context, c door.Case) door.Verdict {
+		c.Repository = d.Cache.Repository // a replayed question has the name of its day
 		if decision, settled := d.Cache.settle(c, len(env.Config.Issuers()) > 0); settled {
 			return door.Verdict{Decision: decision, Settled: true}
 		}

@@ -34,6 +34,8 @@ const (
 // Door is the npm section.
 type Door struct {
 	NPM *Config `json:"npm,omitempty"`
+
+	sweeper *publishing.Sweeper
 }
 
 // Config configures the door.
@@ -74,16 +76,21 @@ func (d *Door) Describe(cfg *door.Config) door.Spec {
 		},
 	}
 	if c := d.NPM; c != nil {
-		spec.On, spec.Host, spec.Audiences, spec.Upkeep = true, c.Host, c.Audiences, publishing.Upkeep()
+		spec.On, spec.Host, spec.Audiences = true, c.Host, c.Audiences
+		spec.Upkeep = func(ctx context.Context, env *door.Env) error { return d.sweeper.Sweep(ctx, env) }
 	}
 	return spec
 }
 
-func (d *Door) completeRead(q *audit.Question) error {
-	repository := "npm"
-	if d.NPM != nil {
-		repository = d.NPM.Repository
+func (d *Door) repository() string {
+	if d.NPM == nil {
+		return "npm"
 	}
+	return d.NPM.Repository
+}
+
+func (d *Door) completeRead(q *audit.Question) error {
+	repository := d.repository()
 	if q.Repository != "" && q.Repository != repository {
 		return fmt.Errorf("for a read, the policy sees only the repository %q (npm.repository); name the package with package", repository)
 	}
@@ -143,6 +150,7 @@ func (d *Door) Judge(env *door.Env) (door.Judge, error) {
 	install, publish := door.WithAnyone(env.ByPolicy), publishing.Judge(env, trust.NPM)
 	return func(ctx context.Context, c door.Case) door.Verdict {
 		if c.Action == accesscontrol.Read && !publishing.HasKey(c.Question) {
+			c.Repository = d.repository() // a replayed question has the name of its day
 			return install(ctx, c)
 		}
 		return publish(ctx, c)
@@ -159,6 +167,7 @@ func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
 	if err != nil {
 		return nil, config.Under("npm.backend", err)
 	}
+	d.sweeper = publishing.SweeperOf(gate.Env)
 	h := &handler{
 		Desk:    &publishing.Desk{Gate: gate, KeyLifetime: time.Duration(*c.KeyLifetime), KeysPerToken: keysPerToken},
 		backend: b, repository: c.Repository, maxPackage: c.maxPackageBytes(),

@@ -182,6 +182,7 @@ func TestRefusedAPIKeyHasItsOwnReason(t *testing.T) {
 	form := "grant_type=urn:ietf:params:oauth:grant-type:token-exchange&subject_token_type=urn:ietf:params:oauth:token-type:jwt&subject_token="
 	key := w.server.Do(t, "POST /oauth/token", "", form+w.job(), "Content-Type", "application/x-www-form-urlencoded").Want(t, 200).Field("access_token")
 	w.Do(t, "GET /-/ping", key, "").Want(t, 200)
+	w.Do(t, "PUT /plain", key, release("plain")).Want(t, 401, "trusted publishing")
 	w.server.Reconfigure(t, strings.Replace(w.config, `nuget]}]`, `nuget], claims: {ref: [other]}}]`, 1))
 	Lacks(t, w.server.Audited(t, w.Do(t, "GET /-/ping", key, "").Want(t, 401)), "of the kind")
 }
@@ -303,6 +304,12 @@ func TestExplainGivesTheFix(t *testing.T) {
 }
 
 func TestCheck(t *testing.T) {
+	for _, filter := range []string{"branch", "tag", "environment", "workflow", "reusableWorkflow", "condition"} {
+		for _, empty := range []string{filter + `: ""`, strings.ToUpper(filter) + ": ", filter + ": ~"} {
+			_, err := doortest.Check(t, "trustPolicies: [{"+empty+"}]", &npm.Door{})
+			ErrorWith(t, err, "trustPolicies[0]."+filter+": it is empty")
+		}
+	}
 	_, err := doortest.Check(t, "npm: {host: 'https://npm.test', maxPackageSize: 2GiB, repository: A}\ntrustPolicies: [{ecosystem: npm, provider: github}]", &npm.Door{})
 	ErrorWith(t, err, "npm.host: want", "npm.backend: required", "npm.maxPackageSize", "npm.repository", "trustPolicies[0].name: required", "trustPolicies[0].ownerId")
 }

@@ -52,7 +52,9 @@ func (c *call) writer(use publishing.Use) (*publishing.Key, *door.Problem) {
 	case !apikey.Is(secret):
 		err = door.Rejection(needsKey)
 	default:
-		key, err = c.Redeem(c.r.Context(), secret)
+		if key, err = c.Redeem(c.r.Context(), secret); errors.Is(err, apikey.ErrOtherKind) {
+			err = &authn.Error{Kind: authn.ErrInvalidToken, Summary: "the key is for another door, or only installs; " + needsKey, Cause: err}
+		}
 	}
 	if err != nil {
 		return nil, c.Refused(c.w, c.r, use.Record(), err)

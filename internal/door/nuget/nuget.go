@@ -3,6 +3,7 @@
 package nuget
 
 import (
+	"context"
 	"net/http"
 	"strings"
 	"time"
@@ -27,6 +28,8 @@ const (
 // Door is the nuget section.
 type Door struct {
 	NuGet *Config `json:"nuget,omitempty"`
+
+	sweeper *publishing.Sweeper
 }
 
 // Config configures the door.
@@ -54,7 +57,8 @@ func (d *Door) Describe(cfg *door.Config) door.Spec {
 		Complete: func(q *audit.Question) error { return publishing.Complete(cfg, trust.NuGet, q) },
 	}
 	if d.NuGet != nil {
-		spec.On, spec.Audiences, spec.Upkeep = true, d.NuGet.Audiences, publishing.Upkeep()
+		spec.On, spec.Audiences = true, d.NuGet.Audiences
+		spec.Upkeep = func(ctx context.Context, env *door.Env) error { return d.sweeper.Sweep(ctx, env) }
 	}
 	return spec
 }
@@ -85,6 +89,7 @@ type handler struct {
 // Open implements [door.Door].
 func (d *Door) Open(gate *door.Gate) (http.Handler, error) {
 	n := d.NuGet
+	d.sweeper = publishing.SweeperOf(gate.Env)
 	h := &handler{Desk: &publishing.Desk{Gate: gate, KeyLifetime: time.Duration(*n.KeyLifetime), KeyInterval: time.Duration(*n.KeyInterval), KeysPerToken: 1}}
 	if n.Backend != nil {
 		b, err := backend.New(*n.Backend, gate.Secrets)

@@ -36,6 +36,9 @@ const (
 	// keyPolicy and keyPackage describe the key that the request came with.
 	keyPolicy  = "keyPolicy"
 	keyPackage = "keyPackage"
+	// held marks a key's use as it happens, which only the key's policy decides. It is not
+	// recorded: a replay asks about the run, whose key today's first match would give.
+	held = "held"
 	// boughtActions and boughtPackages are the key's, if its policy has been widened since.
 	boughtActions  = "boughtActions"
 	boughtPackages = "boughtPackages"
@@ -154,15 +157,12 @@ func requestOf(ecosystem string, q audit.Question) trust.Request {
 	return r
 }
 
-// policiesOf returns the policies in the order in which they are asked: the key's own, the declared, the stored.
-// The server takes no key that its policy has ceased to match, so only a replay gets past the first.
+// policiesOf returns the policies that are asked, the declared before the stored.
 func policiesOf(declared *trust.Declared, params url.Values) ([]*trust.Policy, error) {
-	var own, others []*trust.Policy
+	var policies []*trust.Policy
 	add := func(p *trust.Policy) {
-		if p.ID == params.Get(keyPolicy) {
-			own = append(own, p)
-		} else {
-			others = append(others, p)
+		if !params.Has(held) || p.ID == params.Get(keyPolicy) {
+			policies = append(policies, p)
 		}
 	}
 	for i := range declared.All() {
@@ -175,7 +175,7 @@ func policiesOf(declared *trust.Declared, params url.Values) ([]*trust.Policy, e
 		}
 		add(p)
 	}
-	return append(own, others...), nil
+	return policies, nil
 }
 
 func addStored(params url.Values, p *trust.Policy) {

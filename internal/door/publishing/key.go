@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
-	"sync/atomic"
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
@@ -84,7 +83,7 @@ func (k *Key) record(r *http.Request, use Use) audit.Record {
 func (k *Key) judge(r *http.Request, use Use) (audit.Record, door.Verdict) {
 	q := audit.Question{
 		Request: accesscontrol.Request{Action: accesscontrol.Action(use.Action), Repository: use.Package, Reference: use.Version},
-		Params:  url.Values{keyPolicy: {k.policy.ID}},
+		Params:  url.Values{keyPolicy: {k.policy.ID}, held: {"true"}},
 	}
 	for name, value := range map[string]string{UsernameParam.Key: k.policy.Username, keyPackage: k.only} {
 		if value != "" {
@@ -98,6 +97,7 @@ func (k *Key) judge(r *http.Request, use Use) (audit.Record, door.Verdict) {
 	}
 	rec := k.record(r, use)
 	v := k.desk.Judge(r, &rec, q, door.Known(k.id))
+	q.Params.Del(held) // from the record too, which shares the map
 	return rec, v
 }
 
@@ -134,18 +134,4 @@ func (k *Key) SpoolFailed(w http.ResponseWriter, r *http.Request, use Use, err e
 // Accepted records a request that only asks whether the key is good.
 func (k *Key) Accepted(r *http.Request, action string) {
 	k.desk.Decided(r, k.record(r, Use{Action: action}), accesscontrol.Decision{Allowed: true, Rule: k.policy.Rule()})
-}
-
-// Upkeep returns the [door.Spec.Upkeep] that deletes the keys which a new configuration has ended. It does so
-// once: later, a key that it would not take comes from a replica whose configuration is newer.
-func Upkeep() func(context.Context, *door.Env) error {
-	var done atomic.Bool
-	return func(ctx context.Context, env *door.Env) error {
-		if done.Load() {
-			return nil
-		}
-		err := apikey.EndNarrowed(ctx, env.Store, env.Config.Trust.Declared())
-		done.Store(err == nil)
-		return err
-	}
 }

@@ -184,9 +184,9 @@ func Redeem(ctx context.Context, db *store.Store, tokens *authn.Authenticator, k
 	return id, key, nil
 }
 
-// EndNarrowed deletes the keys whose declared policy has been removed or narrowed. They are
+// EndNarrowed deletes the keys, bought no later than until, whose declared policy has been removed or narrowed. They are
 // refused already; this keeps them from being listed, and from coming back with the policy.
-func EndNarrowed(ctx context.Context, db *store.Store, declared *trust.Declared) error {
+func EndNarrowed(ctx context.Context, db *store.Store, declared *trust.Declared, until time.Time) error {
 	const page = 500
 	for after := ""; ; {
 		keys, err := db.DeclaredKeys(ctx, after, page)
@@ -194,7 +194,7 @@ func EndNarrowed(ctx context.Context, db *store.Store, declared *trust.Declared)
 			return err
 		}
 		for _, key := range keys {
-			if _, ended := declared.Uphold(key.Declared); ended == nil {
+			if _, ended := declared.Uphold(key.Declared); ended == nil || key.Created.After(until) {
 				continue
 			}
 			if err := db.Revoke(ctx, key.ID); err != nil && !errors.Is(err, store.ErrNotFound) {

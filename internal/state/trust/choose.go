@@ -105,9 +105,21 @@ func Choose(ctx context.Context, policies []*Policy, id authn.Identity, r Reques
 	found, misses := search(ctx, policies, id, r)
 	if found != nil {
 		trace.Pass(stage, "%s matches this run of %s", found.Rule(), found.path())
-		return found.decide(r, trace)
+		decision := found.decide(r, trace)
+		if !decision.Allowed && trace != nil {
+			suggestHidden(ctx, found, policies, id, r, trace)
+		}
+		return decision
 	}
 	return accesscontrol.Decision{Rule: "trust policies", Reason: explainMisses(misses, r, trace), Message: tellCaller(misses, r)}
+}
+
+// suggestHidden replaces the fix if a later policy would allow r. To widen first would give this run the actions of both.
+func suggestHidden(ctx context.Context, first *Policy, policies []*Policy, id authn.Identity, r Request, trace *celmap.Trace) {
+	able := slices.DeleteFunc(slices.Clone(policies), func(p *Policy) bool { return !p.decide(r, nil).Allowed })
+	if hidden, _ := search(ctx, able, id, r); hidden != nil {
+		trace.Suggest("%s would allow this, but %s matches first; narrow that one so that this run misses it, or put it later", hidden.Rule(), first.Rule())
+	}
 }
 
 // tellCaller gives the failed check of each of the caller's own policies, since any may be the one that was meant.

@@ -92,6 +92,13 @@ func TestFixNeverWidensAPolicyForAnotherAction(t *testing.T) {
 	}
 }
 
+func TestFixNamesThePolicyThatHidesTheRightOne(t *testing.T) {
+	declared, trace := Must(declare(func(p *trust.Policy) { p.Actions = []string{"unpublish"} }, nil)).All(), &celmap.Trace{}
+	id, request := identity(t, authntest.GitHub("acme/widget", "refs/heads/release/1")), trust.Request{Ecosystem: trust.NPM, Package: "@acme/widget", Action: "push"}
+	Equal(t, "allowed", trust.Choose(t.Context(), []*trust.Policy{&declared[0], &declared[1]}, id, request, trace).Allowed, false)
+	Contains(t, trace.Steps[len(trace.Steps)-1].Fix, `["b"] would allow this, but trustPolicies["a"] matches first`)
+}
+
 func TestRefusalTellsOnlyTheOwnerWhy(t *testing.T) {
 	declared := Must(declare(func(p *trust.Policy) { p.RepositoryID = "9" }, nil)).All()
 	for _, c := range []struct {

@@ -20,16 +20,25 @@ import (
 // maxFileBytes leaves a registry room for the suffix of a temporary file.
 const maxFileBytes = 230
 
+const prereleasePart = `(?:0|[1-9][0-9]*|[0-9]*[A-Za-z-][0-9A-Za-z-]*)`
+
 var (
-	versionFormat = regexp.MustCompile(`^(?:(?:0|[1-9][0-9]*)\.){2}(?:0|[1-9][0-9]*)(?:-[0-9A-Za-z-]+(?:\.[0-9A-Za-z-]+)*)?(?:\+[0-9A-Za-z-]+(?:\.[0-9A-Za-z-]+)*)?$`)
+	versionFormat = regexp.MustCompile(`^(0|[1-9][0-9]*)\.(0|[1-9][0-9]*)\.(0|[1-9][0-9]*)(?:-` + prereleasePart + `(?:\.` + prereleasePart + `)*)?(?:\+[0-9A-Za-z-]+(?:\.[0-9A-Za-z-]+)*)?$`)
 	// rangeFormat is what a client would take for a version or a range instead of a tag.
 	rangeFormat = regexp.MustCompile(`^v?(?:[0-9]+|[xX])(?:\.(?:[0-9]+|[xX])(?:\.(?:[0-9]+|[xX])[\w.-]*)?)?$`)
 	tagFormat   = regexp.MustCompile(`^[A-Za-z0-9][\w.~-]{0,127}$`)
 )
 
-// ValidVersion reports whether version is a semantic one.
+// ValidVersion reports whether version is a semantic one whose numbers JavaScript can hold.
 func ValidVersion(version string) bool {
-	return len(version) <= 256 && versionFormat.MatchString(version)
+	if len(version) > 256 {
+		return false
+	}
+	parts := versionFormat.FindStringSubmatch(version)
+	return parts != nil && !slices.ContainsFunc(parts[1:], func(number string) bool {
+		_, err := strconv.ParseUint(number, 10, 53)
+		return err != nil
+	})
 }
 
 // ValidTag reports whether tag can be a dist-tag.

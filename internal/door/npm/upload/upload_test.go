@@ -161,6 +161,14 @@ func TestATagIsNoRange(t *testing.T) {
 	}
 }
 
+func TestAVersionIsOneThatNPMReads(t *testing.T) {
+	for version, want := range map[string]bool{
+		"1.0.0-0": true, "1.0.0-01a.rc-1": true, "0.0.9007199254740991": true, "1.1.0-01": false, "9007199254740992.0.0": false, "v1.0.0": false,
+	} {
+		Equal(t, version, upload.ValidVersion(version), want)
+	}
+}
+
 func TestLimitsAreNamed(t *testing.T) {
 	for want, text := range map[string]string{
 		"maxPackageSize of 1 MiB":                    fake.Publish(name, "1.0.0", strings.Repeat("x", maxPackage+1)),
@@ -250,6 +258,12 @@ func FuzzTarball(f *testing.F) {
 		var names []string
 		for entries := tar.NewReader(strings.NewReader(archive)); ; {
 			entry, err := entries.Next()
+			if errors.Is(err, io.EOF) {
+				break
+			}
+			if err != nil && len(names) == 0 {
+				return // a stricter reader installs nothing
+			}
 			if err != nil {
 				break
 			}
