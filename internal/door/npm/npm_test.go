@@ -135,10 +135,12 @@ func TestKeyIsForOnePackageAndPushAlone(t *testing.T) {
 	Equal(t, "tags", w.asked(), []string{`PUT /base/-/package/@acme%2fwidget/dist-tags/next "1.0.0"`, "DELETE /base/-/package/@acme%2fwidget/dist-tags/next"})
 
 	w.backendAnswers(409, `{"error":"backend-secret: this package is already present"}`)
-	Lacks(t, w.Do(t, "PUT /"+widget, key, release(widget)).Want(t, 409, "already present").Body, "backend-secret")
+	refused := w.Do(t, "PUT /"+widget, key, release(widget)).Want(t, 409, "already present")
+	Lacks(t, refused.Body+w.server.Audited(t, refused), "backend-secret")
+	Contains(t, w.server.Audited(t, refused), `"outcome":"invalid"`, `"status":"409"`, "already present", `"reference":"1.0.0"`, `"run_id"`)
 	for _, status := range []int{401, 302} {
 		w.backendAnswers(status, "", "Location", "/elsewhere")
-		w.Do(t, "PUT /"+widget, key, release(widget)).Want(t, 502)
+		Contains(t, w.server.Audited(t, w.Do(t, "PUT /"+widget, key, release(widget)).Want(t, 502)), `"outcome":"unavailable"`)
 	}
 	w.server.Do(t, "POST /oauth/revoke", "", "token="+key).Want(t, 200)
 	w.Do(t, "PUT /"+widget, key, release(widget)).Want(t, 401, "revoked")

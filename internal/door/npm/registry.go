@@ -123,6 +123,14 @@ func (c *call) alone(write func(context.Context) *door.Problem) *door.Problem {
 
 // write sends a checked request with the caller's method, and answers the caller.
 func (c *call) write(ctx context.Context, path string, body io.Reader, length int64) *door.Problem {
+	problem := c.forward(ctx, path, body, length)
+	if problem != nil {
+		c.key.Failed(c.r, problem)
+	}
+	return problem
+}
+
+func (c *call) forward(ctx context.Context, path string, body io.Reader, length int64) *door.Problem {
 	req, err := c.request(ctx, c.r.Method, path, http.Header{"Accept": {"application/json"}, "Content-Type": {"application/json"}}, body)
 	if err != nil {
 		return c.failed(err)

@@ -29,6 +29,8 @@ type call struct {
 	r *http.Request
 	// Each is empty on a route that lacks it.
 	name, file, tag, revision string
+	// key is the writer's, once that is known.
+	key *publishing.Key
 }
 
 type methods map[string]func(*call) *door.Problem

@@ -59,6 +59,7 @@ func (c *call) writer(use publishing.Use) (*publishing.Key, *door.Problem) {
 	if err != nil {
 		return nil, c.Refused(c.w, c.r, use.Record(), err)
 	}
+	c.key = key
 	return key, nil
 }
 

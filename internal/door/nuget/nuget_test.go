@@ -117,7 +117,7 @@ func TestOnlyThePolicysPackagesReachTheFeed(t *testing.T) {
 	pushed := g.push(t, "package/", key, good).Want(t, 201)
 	Equal(t, "the bytes at the feed", g.feed.Last(), good)
 	Contains(t, g.Audited(t, pushed), `"policy_id":"declared:release"`, `"repository":"ACME.Core"`, `"repository":"acme/widget"`, `"workflow_ref"`, `"sha"`, `"run_id"`)
-	g.push(t, "package", key, good).Want(t, 409)
+	Contains(t, g.Audited(t, g.push(t, "package", key, good).Want(t, 409)), `"outcome":"invalid"`, `"status":"409"`, "the feed says")
 	g.push(t, "symbolpackage/", key, fake.Zip("s.nuspec", fake.Nuspec("Acme.Core"))).Want(t, 201)
 	g.Do(t, "DELETE /api/v2/package/Acme.Core/1.0.0", "", "", "X-NuGet-ApiKey", key).Want(t, 204)
 	g.Do(t, "POST /api/v2/package/Acme.Core/1.0.0", "", "", "X-NuGet-ApiKey", key).Want(t, 200)

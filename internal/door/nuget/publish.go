@@ -79,6 +79,14 @@ func (c *call) forward(pkg nupkg.Identity, w write) *door.Problem {
 	if problem := c.key.Authorize(c.w, c.r, c.use); problem != nil {
 		return problem
 	}
+	problem := c.send(w)
+	if problem != nil {
+		c.key.Failed(c.r, problem)
+	}
+	return problem
+}
+
+func (c *call) send(w write) *door.Problem {
 	if c.feed == nil {
 		return c.BackendFailed(c.r, "feed", errors.New("nuget.backend is not set"))
 	}
@@ -112,6 +120,7 @@ func (c *call) relay(said answer) *door.Problem {
 		reason = cmp.Or(strings.Join(reasons, "; "), http.StatusText(said.Status))
 		header.Set("X-NuGet-Warning", door.WithRequestID(c.r, "the feed says: "+publishing.HeaderText(reason)))
 		c.BackendRefused(c.r, said.Status, reason)
+		c.key.Failed(c.r, door.Problemf(said.Status, "the feed says: %s", reason))
 	}
 	// The gallery answers 401 for a package that its key does not own. That is about claimgate's key, not the caller's.
 	if said.Status == http.StatusUnauthorized {

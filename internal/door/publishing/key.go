@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/authn"
@@ -26,6 +27,8 @@ type Key struct {
 	only string
 	// bought is the declared policy as it was at the purchase. A key gains nothing when that is widened.
 	bought *trust.Policy
+	// authorized is the use that [Key.Authorize] allowed.
+	authorized Use
 }
 
 // Use is what a key is used for. What is not known yet may be empty.
@@ -116,7 +119,19 @@ func (k *Key) Authorize(w http.ResponseWriter, r *http.Request, use Use) *door.P
 		return k.desk.refuse(w, r, rec, v)
 	}
 	k.desk.Record(r, rec)
+	k.authorized = use
 	return nil
+}
+
+// Failed records that the backend did not take the authorized write, so that the id in the caller's error leads to the reason.
+func (k *Key) Failed(r *http.Request, p *door.Problem) {
+	rec := k.record(r, k.authorized)
+	rec.Outcome, rec.Reason = audit.Invalid, p.Message
+	if p.Status == http.StatusTooManyRequests || p.Status >= http.StatusInternalServerError {
+		rec.Outcome = audit.Unavailable
+	}
+	rec.Details["status"] = strconv.Itoa(p.Status)
+	k.desk.Record(r, rec)
 }
 
 // Invalid records a malformed request that came with the key, and returns p.
