@@ -4,7 +4,9 @@ package celscan
 import (
 	"regexp/syntax"
 	"slices"
+	"strings"
 	"sync"
+	"time"
 
 	"github.com/google/cel-go/common"
 	"github.com/google/cel-go/common/ast"
@@ -117,6 +119,23 @@ func (e Expression) Unanchored() []string {
 		}
 	})
 	return patterns
+}
+
+// UnknownZones returns the time zones, as in getHours('Europe/Lisbon'), that do not exist.
+func (e Expression) UnknownZones() []string {
+	var zones []string
+	e.Walk(func(node ast.Expr) {
+		if function, args := Operands(node); strings.HasPrefix(function, "get") && len(args) == 2 {
+			zone, isLiteral := Literal(args[1])
+			if !isLiteral || strings.Contains(zone, ":") { // an offset
+				return
+			}
+			if _, err := time.LoadLocation(zone); err != nil {
+				zones = append(zones, zone)
+			}
+		}
+	})
+	return zones
 }
 
 // anchored reports whether every alternative of re has the anchor at that end.

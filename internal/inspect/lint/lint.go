@@ -92,6 +92,9 @@ func (l *linter) checkExpression(x celscan.Expression) {
 	for _, pattern := range x.Unanchored() {
 		l.warn(x.Path, "matches(%q) is unanchored, so a part of the value is enough; write ^(?:...)$", pattern)
 	}
+	for _, zone := range x.UnknownZones() {
+		l.warn(x.Path, "%q is no time zone, so this always fails; write a name such as Europe/Lisbon, or an offset such as +01:00", zone)
+	}
 	l.checkSubjects(x.Path, x.Literals())
 }
 

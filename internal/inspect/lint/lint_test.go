@@ -53,6 +53,7 @@ func TestWarnings(t *testing.T) {
 		{"forwardAuth cannot enforce create", policy(ingress, "a: {policies: [{actions: [create]}]}"), policy(ingress+"\nregistry: {backend: {url: 'http://r'}}", "a: {policies: [{actions: [create]}]}")},
 		{"forwardAuth cannot enforce a condition", policy(ingress, condition("req.tls.enabled")), policy(ingress, condition("req.tag == ''"))},
 		{"no entry defines vars.team", policy("", condition("vars.team == 'a'")), policy("", condition("req.action == 'a'"))},
+		{"is no time zone", policy("", condition("req.time.getHours('Europe/Lisboa') > 8")), policy("", condition("req.time.getHours('UTC') > req.time.getDate('+01:00')"))},
 		{"has no field", policy("", condition("req.tags == []")), policy("", condition("req.claims.sub == ''"))},
 		{"skipIssuerVerification", entries(own + "skipIssuerVerification: true"), entries(own)},
 		{"admits nobody", entries(own) + "registry: {audiences: [b]}", entries(own) + "registry: {audiences: [a]}"},
