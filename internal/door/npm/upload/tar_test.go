@@ -69,6 +69,8 @@ func TestRefusesArchivesThatReadersDisagreeOn(t *testing.T) {
 		{raw("package/a", '2', hidden, to("x")), "is a link that"},
 		{pax("size=0") + raw("package/a", '2', "", nil) + raw("package/b", '0', hidden, nil), "is a link that"},
 		{raw("package/a", '2', "", to(".")) + file("package/a/package.json"), "through a link"},
+		{pax("path=package/é") + raw("package/a", '2', "", to(".")) + file("package/a/package.json"), "through a link"},
+		{raw("package/a", '2', "", to(".")) + pax("path=package/é") + file("package/a/package.json"), "through a link"},
 		{raw("package/a", '1', "", to("package/package.json")) + file("other/a"), "through a link"},
 		{raw("package/é", '2', "", to(".")) + file("package/E\u0301.\\package.json"), "through a link"},
 		{raw("package/a", '2', "", to(".")) + file("./package/a/package.json"), "starts with ./"},
