@@ -146,8 +146,8 @@ func (a *Authenticator) Authenticate(ctx context.Context, token string) (Identit
 		return Identity{}, errTokenTooLarge
 	}
 	key, now := cacheKey{hashToken(token), a.view}, time.Now()
-	v, cached := a.cache.get(key, now)
-	if !cached {
+	v, known := a.cache.get(key, now)
+	if !known {
 		var err *Error
 		if v, err = a.verify(ctx, token, nil); err != nil {
 			return Identity{}, err

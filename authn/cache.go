@@ -12,8 +12,12 @@ import (
 	"github.com/claimgate/claimgate/authn/internal/review"
 )
 
-// cacheBytes bounds the estimated memory of all cached identities.
-const cacheBytes = 48 << 20
+const (
+	// cacheBytes bounds the estimated memory of all cached identities.
+	cacheBytes     = 48 << 20
+	recentSlots    = 256
+	maxRecentBytes = 16 << 10
+)
 
 // cacheKey holds no usable credential.
 type cacheKey struct {
@@ -30,39 +34,53 @@ type verified struct {
 	standing *review.Standing
 }
 
+// cached is an entry of the cache.
+type cached struct {
+	verified
+	key  cacheKey
+	size int
+}
+
 type identityCache struct {
 	// entries is an otter.Cache. With that type in reach, every package that imports this one would compile it again.
 	entries interface {
-		GetIfPresent(cacheKey) (verified, bool)
-		Set(cacheKey, verified) (verified, bool)
-		Invalidate(cacheKey) (verified, bool)
+		GetIfPresent(cacheKey) (*cached, bool)
+		Set(cacheKey, *cached) (*cached, bool)
+		Invalidate(cacheKey) (*cached, bool)
 		StopAllGoroutines() bool
 	}
+	// recent spares the tokens in heaviest use otter's bookkeeping, which costs more than a decision.
+	recent       [recentSlots]atomic.Pointer[cached]
 	hits, misses atomic.Uint64
 }
 
 func newIdentityCache() *identityCache {
-	return &identityCache{entries: otter.Must(&otter.Options[cacheKey, verified]{
-		MaximumWeight: cacheBytes,
-		Weigher: func(_ cacheKey, v verified) uint32 {
-			id := v.id.data
-			return uint32(min(512+id.claimBytes+sizeOf(id.Vars)+len(id.Username)+32*len(id.Groups), cacheBytes))
-		},
+	return &identityCache{entries: otter.Must(&otter.Options[cacheKey, *cached]{
+		MaximumWeight: cacheBytes - recentSlots*maxRecentBytes,
+		Weigher:       func(_ cacheKey, c *cached) uint32 { return uint32(min(c.size, cacheBytes)) },
 		// Upkeep is brief, and costs less on the spot than a goroutine for it would.
 		Executor: func(upkeep func()) { upkeep() },
-		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[cacheKey, verified]) time.Duration {
+		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[cacheKey, *cached]) time.Duration {
 			return min(time.Until(e.Value.id.Expiry()), 24*time.Hour)
 		}),
 	})}
 }
 
 func (c *identityCache) get(key cacheKey, now time.Time) (verified, bool) {
-	if found, ok := c.entries.GetIfPresent(key); ok {
+	slot := &c.recent[(uint32(key.hash[0])+key.view)%recentSlots]
+	found := slot.Load()
+	if found == nil || found.key != key {
+		if found, _ = c.entries.GetIfPresent(key); found != nil && found.size <= maxRecentBytes {
+			slot.Store(found)
+		}
+	}
+	if found != nil {
 		// The cache's own clock is monotonic and misses a suspend; exp is wall time.
 		if now.Before(found.id.Expiry()) && found.id.data.entry.keys.Snapshot().Holds(found.signer, now) {
 			c.hits.Add(1)
-			return found, true
+			return found.verified, true
 		}
+		slot.CompareAndSwap(found, nil)
 		c.entries.Invalidate(key)
 	}
 	c.misses.Add(1)
@@ -70,8 +88,8 @@ func (c *identityCache) get(key cacheKey, now time.Time) (verified, bool) {
 }
 
 func (c *identityCache) put(key cacheKey, v verified) {
-	if v.signer != nil && time.Now().Before(v.id.Expiry()) {
-		c.entries.Set(key, v)
+	if id := v.id.data; v.signer != nil && time.Now().Before(id.expiry) {
+		c.entries.Set(key, &cached{v, key, 512 + id.claimBytes + sizeOf(id.Vars) + len(id.Username) + 32*len(id.Groups)})
 	}
 }
 
