@@ -3,6 +3,7 @@ package oci
 import (
 	"encoding/json"
 	"errors"
+	"io"
 	"net/http"
 	"net/url"
 	"strings"
@@ -41,14 +42,19 @@ func (f *Refusal) Write(w http.ResponseWriter) {
 	if id := header["X-Request-Id"]; len(id) > 0 {
 		message += " (request " + id[0] + ")"
 	}
-	type item struct {
-		Code    string `json:"code"`
-		Message string `json:"message"`
-	}
 	// A failed write means that the caller has gone.
-	_ = json.NewEncoder(w).Encode(struct {
-		Errors [1]item `json:"errors"`
-	}{[1]item{{f.Code, message}}})
+	_, _ = io.WriteString(w, `{"errors":[{"code":`+jsonString(f.Code)+`,"message":`+jsonString(message)+"}]}\n")
+}
+
+// jsonString quotes text. Most needs no escape, and so is spared the encoder.
+func jsonString(text string) string {
+	for _, c := range []byte(text) {
+		if c < ' ' || c > '~' || c == '"' || c == '\\' || c == '<' || c == '>' || c == '&' {
+			quoted, _ := json.Marshal(text) // a string cannot fail
+			return string(quoted)
+		}
+	}
+	return `"` + text + `"`
 }
 
 const apiVersionHeader = "Docker-Distribution-Api-Version"

@@ -120,20 +120,8 @@ func (d *Decision) describe(line *zerolog.Event) {
 	}
 }
 
-// podClaims trace a Kubernetes token, by their paths below the claim kubernetes.io.
-var podClaims = []struct {
-	name string
-	path []string
-}{
-	{"namespace", []string{"kubernetes.io", "namespace"}},
-	{"serviceaccount", []string{"kubernetes.io", "serviceaccount", "name"}},
-	{"pod", []string{"kubernetes.io", "pod", "name"}},
-	{"pod_uid", []string{"kubernetes.io", "pod", "uid"}},
-	{"node", []string{"kubernetes.io", "node", "name"}},
-}
-
 // audit adds the fields of an audit line.
-func (d *Decision) audit(line *zerolog.Event) {
+func (d *Decision) audit(line *zerolog.Event, known *origins) {
 	var stamp [len(time.RFC3339Nano)]byte
 	line.Bytes("time", d.Time.UTC().AppendFormat(stamp[:0], time.RFC3339Nano))
 	d.describe(line)
@@ -142,25 +130,8 @@ func (d *Decision) audit(line *zerolog.Event) {
 		return
 	}
 	optional(line, "jti", caller.claim("jti"))
-	if caller.claim(podClaims[0].path...) != "" {
-		pod := line.CreateDict()
-		for _, c := range podClaims {
-			optional(pod, c.name, caller.claim(c.path...))
-		}
-		line.Dict("kubernetes", pod)
-		return // a cluster's token has no claims of a CI run
-	}
-	var run *zerolog.Event
-	for _, name := range runClaims {
-		if value := caller.claim(name); value != "" {
-			if run == nil {
-				run = line.CreateDict()
-			}
-			optional(run, name, value)
-		}
-	}
-	if run != nil {
-		line.Dict("ci", run)
+	if o := known.of(caller); o.object != nil {
+		line.RawJSON(o.name, o.object)
 	}
 }
 
@@ -175,22 +146,4 @@ func cut(text string, limit int) string {
 		return strings.ToValidUTF8(text[:limit], "") + "…"
 	}
 	return text
-}
-
-// runClaims trace a run on GitHub, Forgejo, GitLab or Buildkite.
-var runClaims = []string{
-	"repository", "project_path", "pipeline_slug", "ref", "build_branch", "environment", "event_name", "pipeline_source",
-	"workflow", "workflow_ref", "job_workflow_ref", "ci_config_ref_uri", "sha", "build_commit",
-	"run_id", "run_attempt", "pipeline_id", "job_id", "build_number",
-}
-
-// RunOf returns the claims that trace a CI run.
-func RunOf(claim func(name string) string) map[string]string {
-	run := map[string]string{}
-	for _, name := range runClaims {
-		if value := claim(name); value != "" {
-			run[name] = value
-		}
-	}
-	return run
 }

@@ -38,6 +38,7 @@ type outputs struct {
 	audit     zerolog.Logger
 	decisions *prometheus.CounterVec
 	latency   *prometheus.HistogramVec
+	origins   origins
 
 	mu     sync.RWMutex
 	series map[seriesKey]series
@@ -104,7 +105,7 @@ func (r *Recorder) Record(ctx context.Context, door string, rec Record) {
 
 	// Log has no level, so that log.level cannot silence the audit log.
 	if line := r.audit.Log(); line != nil {
-		if d.audit(line); r.settings.Claims {
+		if d.audit(line, &r.origins); r.settings.Claims {
 			d.replayable(line)
 		}
 		line.Send()

@@ -59,7 +59,7 @@ func trusting(issuer *authntest.Issuer) (cfg settings) {
 // compareRates loads two URLs in turn, and reports the median ratio of their rates.
 func compareRates(b *testing.B, subject, baseline []string) {
 	rate := func(args []string) float64 {
-		out := e2e.Command{Args: append([]string{Program(b, "wrk"), "-t1", "-c16", "-d2s"}, args...)}.Run(b).Want(b, 0).Stdout
+		out := e2e.Command{Args: append([]string{Program(b, "wrk"), "-t1", "-c16", "-d1s"}, args...)}.Run(b).Want(b, 0).Stdout
 		Lacks(b, out, "Socket errors")
 		return Must(strconv.ParseFloat(regexp.MustCompile(`Requests/sec:\s+(\S+)`).FindStringSubmatch(out)[1], 64))
 	}

@@ -3,12 +3,13 @@ package logging
 import (
 	"bytes"
 	"encoding/base64"
+	"encoding/binary"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf16"
-	"unicode/utf8"
 )
 
 const redacted = "[redacted]"
@@ -57,33 +58,42 @@ func Redact(text []byte) []byte {
 	return text
 }
 
-// telling marks the bytes at which survey takes a closer look.
-var telling = func() (table [256]bool) {
-	for c := range table {
-		table[c] = c >= utf8.RuneSelf-1 || strings.IndexByte("yw_-", byte(c)) >= 0
-	}
-	return table
-}()
-
-// survey reports in one quick pass whether text may hold a credential, and whether it goes beyond printable ASCII.
+// survey reports quickly whether text may hold a credential, and whether it goes beyond printable ASCII.
 func survey(text []byte) (secret, unusual bool) {
-	for i, c := range text {
-		if !telling[c] {
-			continue
-		}
-		switch c {
-		case 'y', 'w':
-			secret = secret || i > 0 && text[i-1] == 'e' && startsJWT(text[i-1:])
-		case '_', '-':
-			switch string(text[max(i-3, 0) : i+1]) {
-			case "cgk_", "ghs_", "ghp_", "gho_", "ghu_", "ghr_", "pat_", "npm_", "ken-":
-				secret = true
+	for _, mark := range []byte("yw_-") {
+		for i := 0; !secret; i++ {
+			skip := bytes.IndexByte(text[i:], mark)
+			if skip < 0 {
+				break
 			}
-		default:
-			unusual = true
+			i += skip
+			secret = startsSecret(text, i)
 		}
 	}
-	return secret, unusual
+	return secret, beyondASCII(text)
+}
+
+// startsSecret reports whether the byte at i is the second of a JWT, or the last of a key's prefix.
+func startsSecret(text []byte, i int) bool {
+	if text[i] == 'y' || text[i] == 'w' {
+		return i > 0 && text[i-1] == 'e' && startsJWT(text[i-1:])
+	}
+	switch string(text[max(i-3, 0) : i+1]) {
+	case "cgk_", "ghs_", "ghp_", "gho_", "ghu_", "ghr_", "pat_", "npm_", "ken-":
+		return true
+	}
+	return false
+}
+
+// beyondASCII looks for DEL and all above it, eight bytes at a time.
+func beyondASCII(text []byte) bool {
+	const ones, highBits = 0x0101010101010101, 0x8080808080808080
+	for ; len(text) >= 8; text = text[8:] {
+		if word := binary.LittleEndian.Uint64(text); (word|(word+ones))&highBits != 0 {
+			return true
+		}
+	}
+	return slices.ContainsFunc(text, func(c byte) bool { return c >= unicode.MaxASCII })
 }
 
 var (

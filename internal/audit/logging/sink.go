@@ -29,14 +29,18 @@ const (
 var errBacklog = errors.New("its reader has fallen behind by more than the limit of 4 MiB")
 
 // Sink is a log destination that is safe for concurrent use. Every line goes
-// through [Clean]. Only a goroutine of the sink's own touches the destination,
-// so one that fails or stalls costs lines, which are counted, and stops nobody.
+// through [Clean]. A destination that fails or stalls costs lines, which are
+// counted. Only a goroutine of the sink's own waits for a pipe or a device; a
+// file system that hangs holds the one caller who was writing to it.
 type Sink struct {
 	name    string
 	batched bool
 	lost    atomic.Uint64
 	wake    chan struct{}
 	ended   chan struct{}
+
+	// turn is held while the destination is written to. It is taken before mu.
+	turn sync.Mutex
 
 	mu sync.Mutex
 	// current is where the writer writes, and next replaces it before the next batch.
@@ -47,6 +51,7 @@ type Sink struct {
 	written, writing chan struct{}
 	// lagging is set while callers do not wait.
 	lagging bool
+	delays  slowness
 	closed  bool
 	cause   error
 }
@@ -67,6 +72,9 @@ func Open(name string, batched bool) (*Sink, error) {
 // Write takes one whole line. It never fails: see [Sink.Lost].
 func (s *Sink) Write(line []byte) (int, error) {
 	safe := Clean(line)
+	if !s.batched && s.writeAtOnce(safe) {
+		return len(line), nil
+	}
 	s.mu.Lock()
 	if s.closed || len(s.pending) > maxBacklog {
 		s.cause = errBacklog
@@ -87,6 +95,36 @@ func (s *Sink) Write(line []byte) (int, error) {
 		<-written
 	}
 	return len(line), nil
+}
+
+// writeAtOnce writes to a regular file that is free, which costs less than handing the line over and waiting.
+func (s *Sink) writeAtOnce(line []byte) bool {
+	if !s.turn.TryLock() {
+		return false
+	}
+	defer s.turn.Unlock()
+	s.mu.Lock()
+	free := s.current.regular && s.next == nil && len(s.pending) == 0 && !s.lagging && !s.closed
+	s.mu.Unlock()
+	if free {
+		s.deliver(line)
+	}
+	return free
+}
+
+// deliver writes lines, and notes how that went. The caller has the turn.
+func (s *Sink) deliver(lines []byte) {
+	started := time.Now()
+	unwritten, err := s.current.write(lines)
+	ended := time.Now()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil {
+		s.cause = err
+		s.lost.Add(uint64(bytes.Count(unwritten, []byte("\n"))))
+	}
+	s.lagging = s.delays.add(started, ended)
+	release(&s.writing)
 }
 
 // Lost returns how many lines did not reach the destination, and why the latest did not.
@@ -124,7 +162,6 @@ func (s *Sink) run() {
 	watchdog := time.AfterFunc(patience, s.giveUp)
 	watchdog.Stop()
 	var batch []byte
-	var delays slowness
 	for last := false; !last; {
 		<-s.wake
 		if s.batched {
@@ -133,6 +170,7 @@ func (s *Sink) run() {
 			runtime.Gosched() // requests that are ready to run share this write
 		}
 		watchdog.Reset(patience)
+		s.turn.Lock()
 		s.mu.Lock()
 		batch, s.pending = s.pending, batch[:0]
 		s.writing, s.written = s.written, nil
@@ -140,24 +178,15 @@ func (s *Sink) run() {
 		if s.next != nil {
 			s.current, s.next = s.next, nil
 		}
-		out := s.current
 		last = s.closed
 		s.mu.Unlock()
 
-		started := time.Now()
-		if previous != out {
+		if previous != s.current {
 			previous.close()
 		}
-		unwritten, err := out.write(batch)
+		s.deliver(batch)
+		s.turn.Unlock()
 		watchdog.Stop()
-		s.mu.Lock()
-		if err != nil {
-			s.cause = err
-			s.lost.Add(uint64(bytes.Count(unwritten, []byte("\n"))))
-		}
-		s.lagging = delays.add(started, time.Now())
-		release(&s.writing)
-		s.mu.Unlock()
 	}
 	s.current.close()
 }
