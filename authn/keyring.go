@@ -81,9 +81,10 @@ func (k *keyring) fetch(ctx context.Context, sets []*keyset.Set) {
 	defer cancel()
 	ended, arrived := make(chan *keyset.Set, len(sets)), k.arrived
 	for _, set := range sets {
-		if flight := set.Demand(arrived); flight != nil {
+		seen := k.proofs[set].keys
+		if flight := set.Demand(arrived, seen); flight != nil {
 			go func() {
-				await(ctx, set, flight, arrived)
+				await(ctx, set, flight, arrived, seen)
 				ended <- set
 			}()
 		} else {
@@ -100,20 +101,15 @@ func (k *keyring) fetch(ctx context.Context, sets []*keyset.Set) {
 	}
 }
 
-// await waits for a fetch on behalf of a token that arrived at the given time.
-func await(ctx context.Context, set *keyset.Set, flight *keyset.Flight, arrived time.Time) {
-	before := set.Snapshot()
-	if before.Err != nil {
+// await waits for fetches on behalf of a token that arrived at the given time and found no key in seen.
+func await(ctx context.Context, set *keyset.Set, flight *keyset.Flight, arrived time.Time, seen *keyset.Snapshot) {
+	if seen.Err != nil {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithDeadline(ctx, arrived.Add(patience))
 		defer cancel()
 	}
 	for flight != nil && flight.Wait(ctx) {
-		// A refresh that was already running may have read the keys just before a rotation.
-		if after := set.Snapshot(); !before.Tried() || !flight.Asked.Before(arrived) || after.Err != nil || after.AddsTo(before) {
-			return
-		}
-		flight = set.Demand(arrived)
+		flight = set.Demand(arrived, seen)
 	}
 }
 

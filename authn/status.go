@@ -97,7 +97,7 @@ func (a *Authenticator) FetchKeys(ctx context.Context) {
 	var flights []*keyset.Flight
 	now := time.Now()
 	for _, set := range a.sets {
-		if flight := set.Demand(now); flight != nil {
+		if flight := set.Demand(now, set.Snapshot()); flight != nil {
 			flights = append(flights, flight)
 		}
 	}

@@ -51,9 +51,11 @@ func (s *Snapshot) Holds(key *Key, now time.Time) bool {
 	return s.Usable(now) && slices.Contains(s.Keys, key)
 }
 
-// AddsTo reports whether s has a key that earlier lacks.
-func (s *Snapshot) AddsTo(earlier *Snapshot) bool {
-	return slices.ContainsFunc(s.Keys, func(k *Key) bool { return k.Seen.After(earlier.Fetched) })
+// answers reports whether s settles the matter for a token that arrived at the given time and found no key in seen.
+// A refresh that was already running then may have read the keys just before a rotation, and so does not.
+func (s *Snapshot) answers(arrived time.Time, seen *Snapshot) bool {
+	added := func(k *Key) bool { return k.Seen.After(seen.Fetched) }
+	return s != seen && (!seen.Tried() || !s.Asked.Before(arrived) || s.Err != nil || slices.ContainsFunc(s.Keys, added))
 }
 
 // Flight is a running fetch.
@@ -116,11 +118,14 @@ func (s *Set) Release() {
 	}
 }
 
-// Demand returns the running fetch, or starts one for a token that arrived at
-// the given time. It returns nil if the rate limit allows none.
-func (s *Set) Demand(arrived time.Time) *Flight {
+// Demand returns the running fetch, or starts one, for a token that arrived at the given time and
+// found no key in seen. It returns nil if a fetch has answered since, or the rate limit allows none.
+func (s *Set) Demand(arrived time.Time, seen *Snapshot) *Flight {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.Snapshot().answers(arrived, seen) {
+		return nil
+	}
 	// The very first fetch is free, so that it cannot use up the share of a rotation.
 	if s.flight == nil && (s.serial == 0 || s.demand.Allow()) {
 		s.start(arrived)
