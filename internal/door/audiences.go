@@ -36,7 +36,7 @@ func (c *Config) Audiences(door Spec) []string {
 // for the claims behind API keys. keys is nil where they open nothing.
 //
 // A key opens what its token would have, so that buying one widens nothing; only
-// an audience that the seller alone names stands in at every door.
+// an audience that the seller alone names stands in, at the doors that are not reserved.
 func (e *Env) Views(door Spec) (tokens, keys *authn.Authenticator) {
 	cfg := e.Config
 	tokens = e.Tokens.WithAudiences(cfg.Audiences(door)...)
@@ -51,7 +51,7 @@ func (e *Env) Views(door Spec) (tokens, keys *authn.Authenticator) {
 			}
 		}
 	}
-	if len(standIns) == 0 {
+	if len(standIns) == 0 || door.Reserved {
 		return tokens, tokens
 	}
 	return tokens, tokens.WithStandIns(standIns...)

@@ -179,14 +179,27 @@ func TestWriteKeepsItsTurnWhenTheCallerLeaves(t *testing.T) {
 	Equal(t, "calls", len(w.asked()), 1)
 }
 
+func (w *world) buyKey(t *testing.T, token string) string {
+	form := "grant_type=urn:ietf:params:oauth:grant-type:token-exchange&subject_token_type=urn:ietf:params:oauth:token-type:jwt&subject_token="
+	return w.server.Do(t, "POST /oauth/token", "", form+token, "Content-Type", "application/x-www-form-urlencoded").Want(t, 200).Field("access_token")
+}
+
 func TestRefusedAPIKeyHasItsOwnReason(t *testing.T) {
 	w := start(t, "store:", `apiKeys: {enabled: true, audiences: ["npm:localhost"]}`+"\nstore:")
-	form := "grant_type=urn:ietf:params:oauth:grant-type:token-exchange&subject_token_type=urn:ietf:params:oauth:token-type:jwt&subject_token="
-	key := w.server.Do(t, "POST /oauth/token", "", form+w.job(), "Content-Type", "application/x-www-form-urlencoded").Want(t, 200).Field("access_token")
+	key := w.buyKey(t, w.job())
 	w.Do(t, "GET /-/ping", key, "").Want(t, 200)
 	w.Do(t, "PUT /plain", key, release("plain")).Want(t, 401, "trusted publishing")
 	w.server.Reconfigure(t, strings.Replace(w.config, `nuget]}]`, `nuget], claims: {ref: [other]}}]`, 1))
 	Lacks(t, w.server.Audited(t, w.Do(t, "GET /-/ping", key, "").Want(t, 401)), "of the kind")
+}
+
+func TestKeyBoughtForAnotherAudienceInstallsNothing(t *testing.T) {
+	w := start(t, "nuget]}]", "nuget, shop]}]", "store:", `apiKeys: {enabled: true, audiences: [shop, "npm:localhost"]}`+"\nstore:")
+	for audience, want := range map[string]int{"shop": 401, "npm:localhost": 200} {
+		token := w.job(claims{"sub": "reader", "aud": audience})
+		w.Do(t, "GET /-/ping", token, "").Want(t, want)
+		w.Do(t, "GET /-/ping", w.buyKey(t, token), "").Want(t, want)
+	}
 }
 
 func TestTarballOutlivesItsVersion(t *testing.T) {
