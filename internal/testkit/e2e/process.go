@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -32,11 +31,19 @@ func Main(m *testing.M) {
 	m.Run()
 }
 
+// checkout is found from the test's own directory, because -trimpath hides where the source is.
+var checkout = func() string {
+	dir := testkit.Must(os.Getwd())
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "cmd", "claimgate")); err == nil {
+			break
+		}
+	}
+	return dir
+}()
+
 // Root returns the path of something in the checkout.
-func Root(path ...string) string {
-	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(append([]string{filepath.Dir(file), "..", "..", ".."}, path...)...)
-}
+func Root(path ...string) string { return filepath.Join(append([]string{checkout}, path...)...) }
 
 // Build compiles a main package once, and returns the program's path.
 func Build(t testing.TB, pkg string) string {
