@@ -173,10 +173,18 @@ func TestTokenInTheWrongPlaceStaysOutOfTheLogs(t *testing.T) {
 	t.Parallel()
 	issuer, dir := authntest.NewIssuer(t), t.TempDir()
 	cache, _ := fake.FileServer(t)
-	s := e2e.Start(t, e2e.Command{Args: []string{e2e.Binary(t), "serve", Write(t, dir, "c.yaml", "log: {audit: stdout, level: trace}\ncache: {backend: {url: "+cache+"}}")}})
+	s := e2e.Start(t, e2e.Command{Args: []string{e2e.Binary(t), "serve", Write(t, dir, "c.yaml", e2e.Trusting(issuer, `
+		log: {audit: stdout, level: trace}
+		cache: {backend: {url: `+cache+`}}
+		npm: {host: localhost, backend: {url: `+cache+`}}
+		http: {auth: {bearer: {oidc: [{$TRUST, audiences: [a, "npm:localhost"]}]}}}`))}})
 	token := issuer.Token("a")
 	s.Do(t, "GET /"+token, "", "").Want(t, 404)
 	s.Do(t, "GET /v2/app/manifests/cgk_"+strings.Repeat("7", 64), "", "").Want(t, 401)
+	npm := e2e.At(strings.Replace(s.Host, "127.0.0.1", "localhost", 1))
+	for _, secret := range []string{token, "cgk_" + strings.Repeat("7", 64)} {
+		Lacks(t, npm.Do(t, "GET /"+secret+"%20", "", "").Want(t, 400, "is not a package name").Body, secret[:30])
+	}
 	s.Stop()
 	Contains(t, s.Output(), `"reference":"/[redacted]"`)
 	Lacks(t, s.Output(), token[len(token)-20:], "7777777777777777")

@@ -74,14 +74,15 @@ func showWorkload(ctx context.Context, env *door.Env, policy *access.Policy, cla
 	if err != nil {
 		return err
 	}
-	id, rejection := access.Assume(ctx, env.Config, env.Tokens, claims, entry)
+	reach, rejection := access.Assume(ctx, env.Config, env.Tokens, claims, entry)
 	switch {
 	case rejection != nil && len(entrances) == 0:
 		return failed(fmt.Errorf("a token with these claims is rejected, so it can do nothing: %w; explain shows the steps", rejection))
 	case rejection != nil:
 		return failed(out.workload(nil, entrances))
 	}
-	report, err := policy.Workload(ctx, id)
+	out.notes = append(reach.Notes, out.notes...)
+	report, err := policy.Workload(ctx, reach.Identity, reach.Only...)
 	if err == nil {
 		err = out.workload(&report, entrances)
 	}

@@ -63,7 +63,7 @@ func collect(cmd *cobra.Command, paths []string, options gc.Options) error {
 	if errors.Is(err, volume.ErrBusy) {
 		err = fmt.Errorf("a push may be under way, or another gc is running; nothing was removed. Run gc when the servers have had "+
 			"no push for storage.uploadTimeout (%s), or stop them first. "+
-			"If pulls must go on, take create and update out of the policy and restart the servers one by one. "+
+			"If pulls must go on, take create and update out of the policy, and then wait that long or restart the servers one by one. "+
 			"In a bucket, the lock of a killed process lasts a minute", options.UploadTimeout)
 	}
 	if err == nil {

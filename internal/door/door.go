@@ -47,7 +47,7 @@ type Spec struct {
 
 	// Audiences narrows the entries' audiences. Empty means all that no door has reserved.
 	Audiences []string
-	// Reserved keeps Audiences from the doors that name none.
+	// Reserved keeps Audiences from the doors that name none, and keys bought for any other from this door.
 	Reserved bool
 	// TakesKeys lets in the API keys that a door which SellsKeys gave for a token.
 	TakesKeys, SellsKeys bool
@@ -61,6 +61,8 @@ type Spec struct {
 	Protects Protected
 	// UsesPolicy is set if accessControl decides here, and OwnRules if something else does.
 	UsesPolicy, OwnRules bool
+	// Repository, if set, is the only one that the door asks the policy about.
+	Repository string
 	// Rules names the door's own rules that can allow, as its verdicts do. A replay lists those that nothing used.
 	Rules []string
 	Sight Sight

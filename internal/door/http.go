@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/claimgate/claimgate/internal/audit"
+	"github.com/claimgate/claimgate/internal/audit/logging"
 )
 
 // MaxBody is the limit on a login or other small request body.
@@ -45,9 +46,10 @@ func (p *Problem) WriteJSON(w http.ResponseWriter, r *http.Request) {
 	WriteJSON(w, p.Status, map[string]string{"error": WithRequestID(r, p.Message)})
 }
 
-// WithRequestID appends the id under which the log has the cause.
+// WithRequestID appends the id under which the log has the cause. Clients print
+// the message into their own logs, so it loses what has the form of a credential.
 func WithRequestID(r *http.Request, message string) string {
-	return message + " (request " + audit.FromContext(r.Context()).ID + ")"
+	return string(logging.Redact([]byte(message))) + " (request " + audit.FromContext(r.Context()).ID + ")"
 }
 
 // Methods returns a 405 unless r has one of the methods.

@@ -207,7 +207,11 @@ func likelyFix(v door.Verdict, steps []celmap.Step) string {
 	case first != "":
 		return cmp.Or(condition, first) // any other fix would go round the condition
 	case byPattern(v):
-		return fmt.Sprintf("add a policy to %s for the user %q or one of its groups", v.Rule, v.Identity.Username())
+		fix := fmt.Sprintf("add a policy to %s for the user %q or one of its groups", v.Rule, v.Identity.Username())
+		if strings.HasPrefix(strings.TrimLeft(strings.TrimPrefix(v.Rule, patternPrefix), `"`), "*") {
+			fix += "; that holds for every repository that this pattern decides, so a longer pattern with the same rules and this one is safer"
+		}
+		return fix
 	case v.Rule == "adminPolicy":
 		return fmt.Sprintf("give the user %q or one of its groups read in accessControl.adminPolicy", v.Identity.Username())
 	case v.Rule == "the credential's scope":

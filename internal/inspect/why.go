@@ -78,7 +78,7 @@ func (e *Explainer) Why(ctx context.Context, l audit.Line) Why {
 	case l.Asked.Altered:
 		why.Note = strings.TrimSpace(why.Note + " There are no further steps: " + string(altered) + ".")
 	case why.ConfigChanged:
-		why.Now = &now
+		why.Now, why.Fix, why.Steps[0].Fix = &now, "", "" // only the running one can still be mended
 		why.Note += fmt.Sprintf(" Under the running one this request is %s.", now.Verdict)
 	default:
 		why.Now = &now

@@ -51,3 +51,10 @@ func TestCheckClaimsNoMoreThanItSaw(t *testing.T) {
 		Equal(t, name, got, c.want)
 	}
 }
+
+func TestAHostWithoutTLSIsNamed(t *testing.T) {
+	server := httptest.NewServer(http.NotFoundHandler())
+	defer server.Close()
+	_, err := client.Login{Client: Must(client.New(""))}.APIKey(t.Context(), Must(client.ParseServer(server.Listener.Addr().String())), 0, nil)
+	ErrorWith(t, err, "does not speak TLS", "write "+server.URL)
+}

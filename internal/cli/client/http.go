@@ -5,6 +5,7 @@ package client
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -74,6 +75,9 @@ func (c *Client) do(ctx context.Context, r request) (backend.Answer, error) {
 		req.Header.Set("Content-Type", r.contentType)
 	}
 	answer, err := c.caller.Do(req)
+	if _, plain := errors.AsType[tls.RecordHeaderError](err); plain {
+		return answer, fmt.Errorf("%s does not speak TLS; for a server on loopback, write http://%[1]s", target.Host)
+	}
 	if err != nil {
 		return answer, fmt.Errorf("%s: %w", target.Host, err)
 	}

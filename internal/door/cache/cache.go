@@ -38,7 +38,7 @@ func (d *Door) Defaults(*door.Config) {
 func (d *Door) Describe(cfg *door.Config) door.Spec {
 	spec := door.Spec{Name: "cache", Routes: []string{"/*"}, TakesKeys: true, UsesPolicy: true, Complete: d.Complete}
 	if c := d.Cache; c != nil {
-		spec.On, spec.Audiences, spec.Protects = c.Backend != nil, c.Audiences, door.ProtectsCache
+		spec.On, spec.Audiences, spec.Protects, spec.Repository = c.Backend != nil, c.Audiences, door.ProtectsCache, c.Repository
 		spec.Reload = func(running *door.Config) ([]string, error) {
 			if (c.AllowPut || c.AllowDelete) && len(cfg.Issuers()) == 0 && len(running.Issuers()) > 0 {
 				return nil, errors.New("http.auth.bearer.oidc: to remove the last issuer would let anyone write to the cache, which needs a restart")

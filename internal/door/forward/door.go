@@ -72,7 +72,8 @@ func (d *Door) Describe(cfg *door.Config) door.Spec {
 	}
 	switch spec.Protects {
 	case door.ProtectsCache:
-		spec.Complete = door.Find[*cache.Door](cfg).Complete
+		rules := door.Find[*cache.Door](cfg).Describe(cfg)
+		spec.Complete, spec.Repository = rules.Complete, rules.Repository
 	case door.ProtectsRegistry:
 		spec.Params, spec.Complete = door.GuardParams(), door.CompleteGuarded
 		if registryBackend(cfg) == nil {

@@ -76,7 +76,7 @@ func (d *Door) Describe(cfg *door.Config) door.Spec {
 		},
 	}
 	if c := d.NPM; c != nil {
-		spec.On, spec.Host, spec.Audiences = true, c.Host, c.Audiences
+		spec.On, spec.Host, spec.Audiences, spec.Repository = true, c.Host, c.Audiences, c.Repository
 		spec.Upkeep = func(ctx context.Context, env *door.Env) error { return d.sweeper.Sweep(ctx, env) }
 	}
 	return spec

@@ -119,6 +119,8 @@ func (h handler) readOrder(r *http.Request, form url.Values) (apikey.Order, *fai
 	order := apikey.Order{Kind: apikey.KindIdentity, Lifetime: time.Duration(*cfg.Lifetime)}
 	subjectType, wantedType := form.Get("subject_token_type"), form.Get("requested_token_type")
 	switch {
+	case r.ContentLength == 0:
+		return order, invalid("invalid_request", "the body is empty, as when claimgate login asks whether keys are sold here; grant_type is required")
 	case form.Get("grant_type") == "":
 		return order, invalid("invalid_request", "grant_type is required, in a URL-encoded form")
 	case form.Get("grant_type") != grantType:

@@ -94,6 +94,7 @@ func TestBadOrderUsesUpNoToken(t *testing.T) {
 	}
 	s.Do(t, "POST /oauth/token", "", "lifetime=1&lifetime=2").Want(t, 400, "repeated")
 	s.Do(t, "GET /oauth/token", "", "").Want(t, 405)
+	Contains(t, s.Audited(t, s.Do(t, "POST /oauth/token", "", "").Want(t, 400)), "claimgate login asks")
 
 	bought := s.buy(t, token).Want(t, 200, `"expires_in":900`, `"token_type":"Bearer"`, `"issued_token_type":"urn:ietf:params:oauth:token-type:access_token"`)
 	Equal(t, "the key's form", regexp.MustCompile(`^cgk_[0-9a-f]{64}$`).MatchString(bought.Field("access_token")), true)

@@ -3,6 +3,7 @@ package access
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"slices"
 	"time"
 
@@ -33,25 +34,43 @@ func Notes(cfg *door.Config) []string {
 	return notes
 }
 
-// Assume returns the identity that a token with the claims had when it was
-// new, at the first door that takes it and asks the policy. entry may be empty.
-func Assume(ctx context.Context, cfg *door.Config, tokens *authn.Authenticator, claims []byte, entry string) (id authn.Identity, err error) {
-	var specs []door.Spec
-	for _, spec := range cfg.Specs {
-		if spec.On && spec.UsesPolicy {
-			specs = append(specs, spec)
-		}
-	}
-	if specs == nil {
+// Reach is how far a token gets among the doors that ask the policy.
+type Reach struct {
+	// Identity is the one at the first door that takes the token.
+	Identity authn.Identity
+	// Only lists the repositories that those doors ask about, or is nil if that can be any.
+	Only []string
+	// Notes name the doors at which it has another identity, or none.
+	Notes []string
+}
+
+// Assume returns the reach that a token with the claims had when it was new. entry may be empty.
+func Assume(ctx context.Context, cfg *door.Config, tokens *authn.Authenticator, claims []byte, entry string) (reach Reach, rejection error) {
+	specs := slices.DeleteFunc(slices.Clone(cfg.Specs), func(s door.Spec) bool { return !s.On || !s.UsesPolicy })
+	if len(specs) == 0 {
 		specs = []door.Spec{{}}
 	}
 	for _, spec := range specs {
-		id, err = tokens.WithAudiences(cfg.Audiences(spec)...).InsecureAssume(ctx, authn.Assumption{Claims: claims, Entry: entry, At: whenNew(claims)})
-		if err == nil {
-			break
+		id, err := tokens.WithAudiences(cfg.Audiences(spec)...).InsecureAssume(ctx, authn.Assumption{Claims: claims, Entry: entry, At: whenNew(claims)})
+		switch {
+		case err != nil:
+			rejection, reach.Notes = err, append(reach.Notes, spec.Name+" does not take this token, so none of this holds there")
+		case reach.Only != nil && id.Entry() != reach.Identity.Entry():
+			reach.Notes = append(reach.Notes, fmt.Sprintf("at %s another entry takes this token, as %q; choose that one with --entry", spec.Name, id.Username()))
+		default:
+			reach.Identity, reach.Only = id, append(reach.Only, spec.Repository)
+			if spec.Repository != "" {
+				reach.Notes = append(reach.Notes, fmt.Sprintf("%s asks the policy only about the repository %q", spec.Name, spec.Repository))
+			}
 		}
 	}
-	return id, err
+	if reach.Only == nil {
+		return Reach{}, rejection
+	}
+	if slices.Contains(reach.Only, "") {
+		reach.Only = nil
+	}
+	return reach, nil
 }
 
 // Entrance is what a door with rules of its own, rather than the policy, says to a workload's token.

@@ -45,3 +45,30 @@ trustPolicies:
 		env.Tokens.Close()
 	}
 }
+
+func TestAWorkloadIsShownOnlyWhatItsDoorsAsk(t *testing.T) {
+	cfg := Must(doors.Files(Write(t, t.TempDir(), "config.yaml", `
+http:
+  auth: {bearer: {oidc: [{issuer: "https://ci.test", audiences: [images, "npm:n.test"]}, {issuer: "https://ci.test", audiences: [nix], claimMapping: {username: "'other'"}}]}}
+  accessControl: {repositories: {"acme/**": {defaultPolicy: [read, create]}, "**": {defaultPolicy: [read]}}}
+registry: {audiences: [images], backend: {url: "https://r.test"}}
+cache: {audiences: [nix], backend: {url: "https://c.test"}}
+npm: {host: n.test, backend: {url: "https://b.test"}}`)).Load())
+	cfg.HTTP.Auth.Bearer.Offline = true
+	tokens := Must(cfg.Authenticator(nil, nil))
+	defer tokens.Close()
+	for audiences, want := range map[string]struct{ patterns, note string }{
+		`"npm:n.test"`:           {"**;", "registry does not take this token"},
+		`"images"`:               {"acme/**;**;", "npm does not take this token"},
+		`"images", "npm:n.test"`: {"acme/**;**;", `npm asks the policy only about the repository "npm"`},
+		`"images", "nix"`:        {"acme/**;**;", `at cache another entry takes this token, as "other"`},
+	} {
+		reach := Must(access.Assume(t.Context(), cfg, tokens, []byte(`{"iss": "https://ci.test", "sub": "s", "aud": [`+audiences+`]}`), ""))
+		var patterns string
+		for _, scope := range Must(access.New(cfg.HTTP.AccessControl, Must(cfg.Policy())).Workload(t.Context(), reach.Identity, reach.Only...)).Scopes {
+			patterns += scope.Pattern + ";"
+		}
+		Equal(t, audiences, patterns, want.patterns)
+		Contains(t, fmt.Sprint(reach.Notes), want.note)
+	}
+}

@@ -35,8 +35,8 @@ type Scope struct {
 	Grants []Grant `json:"grants"`
 }
 
-// Workload lists what id, which a token gave, can do anywhere.
-func (p *Policy) Workload(ctx context.Context, id authn.Identity) (Workload, error) {
+// Workload lists what id, which a token gave, can do anywhere, or only in the given repositories.
+func (p *Policy) Workload(ctx context.Context, id authn.Identity, only ...string) (Workload, error) {
 	w := Workload{Username: id.Username(), Groups: append([]string{}, p.compiled.Groups(id)...), Scopes: []Scope{}}
 	s := subject{id: id, groups: w.Groups}
 	if p.cfg == nil {
@@ -61,6 +61,7 @@ func (p *Policy) Workload(ctx context.Context, id authn.Identity) (Workload, err
 		scopes[pattern] = Scope{Pattern: pattern.Text, Written: written, Grants: s.keep(ctx, p.grantsOf(written)...)}
 		switch {
 		case !pattern.MayMatch():
+		case len(only) > 0 && !slices.ContainsFunc(only, func(name string) bool { return pattern.Matches(name, values) }):
 		case len(scopes[pattern].Grants) > 0:
 			granting = append(granting, pattern)
 		default:

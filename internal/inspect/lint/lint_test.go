@@ -50,6 +50,7 @@ func TestWarnings(t *testing.T) {
 		{"are tied", policy("", "'a/*/c': {}, 'a/b/*': {}"), policy("", "'a/*/c': {}, 'a/*/d': {}, 'b/**': {}, 'c/**': {}")},
 		{"tokenService cannot enforce a condition", policy(realm, condition("req.tag != 'x'")), policy("", condition("req.tag != 'x'"))},
 		{"tokenService cannot enforce create", policy(realm, "a: {defaultPolicy: [create]}"), policy(realm, "a: {defaultPolicy: [create, update]}")},
+		{"tokenService cannot enforce create", policy(realm, "cache: {defaultPolicy: [create]}"), policy(realm+"\ncache: {backend: {url: 'http://c'}}", "cache: {defaultPolicy: [create]}")},
 		{"forwardAuth cannot enforce create", policy(ingress, "a: {policies: [{actions: [create]}]}"), policy(ingress+"\nregistry: {backend: {url: 'http://r'}}", "a: {policies: [{actions: [create]}]}")},
 		{"forwardAuth cannot enforce a condition", policy(ingress, condition("req.tls.enabled")), policy(ingress, condition("req.tag == ''"))},
 		{"no entry defines vars.team", policy("", condition("vars.team == 'a'")), policy("", condition("req.action == 'a'"))},

@@ -7,6 +7,7 @@ import (
 
 	"github.com/claimgate/claimgate/accesscontrol"
 	"github.com/claimgate/claimgate/internal/config/celscan"
+	"github.com/claimgate/claimgate/internal/door"
 	"github.com/claimgate/claimgate/internal/inspect/partial"
 )
 
@@ -25,20 +26,23 @@ func (l *linter) checkPolicy(cfg *accesscontrol.Config) {
 	}
 	for _, glob := range slices.Sorted(maps.Keys(cfg.Repositories)) {
 		path, repository := patternPath(glob), cfg.Repositories[glob]
-		l.checkActions(path+".defaultPolicy", repository.DefaultPolicy)
-		l.checkActions(path+".anonymousPolicy", repository.AnonymousPolicy)
+		l.checkActions(path+".defaultPolicy", glob, repository.DefaultPolicy)
+		l.checkActions(path+".anonymousPolicy", glob, repository.AnonymousPolicy)
 		for i, rule := range repository.Policies {
-			l.checkRule(fmt.Sprintf("%s.policies[%d]", path, i), rule, repository.DefaultPolicy)
+			l.checkRule(fmt.Sprintf("%s.policies[%d]", path, i), glob, rule, repository.DefaultPolicy)
 		}
 	}
 	if cfg.AdminPolicy != nil {
-		l.checkRule(adminPath, *cfg.AdminPolicy, nil)
+		l.checkRule(adminPath, "**", *cfg.AdminPolicy, nil)
 	}
 }
 
-func (l *linter) checkActions(path string, actions []accesscontrol.Action) {
+func (l *linter) checkActions(path, glob string, actions []accesscontrol.Action) {
 	if slices.Contains(actions, accesscontrol.Create) == slices.Contains(actions, accesscontrol.Update) {
 		return
+	}
+	if l.cfg.Any(func(s door.Spec) bool { return s.Repository == glob }) {
+		return // it is not meant for images
 	}
 	for _, spec := range l.cfg.Specs {
 		if spec.On && spec.Sight.BlindPush != "" {
@@ -53,10 +57,10 @@ var unseenFields = map[string]accesscontrol.Unseen{
 	"tag": accesscontrol.UnseenReference, "digest": accesscontrol.UnseenReference,
 }
 
-func (l *linter) checkRule(path string, rule accesscontrol.Rule, defaults []accesscontrol.Action) {
+func (l *linter) checkRule(path, glob string, rule accesscontrol.Rule, defaults []accesscontrol.Action) {
 	l.checkSubjects(path+".users", rule.Users)
 	if slices.Contains(rule.Actions, accesscontrol.Create) || slices.Contains(rule.Actions, accesscontrol.Update) {
-		l.checkActions(path+".actions", slices.Concat(rule.Actions, defaults))
+		l.checkActions(path+".actions", glob, slices.Concat(rule.Actions, defaults))
 	}
 	for i, condition := range rule.Conditions {
 		x := l.parseCondition(fmt.Sprintf("%s.conditions[%d].expression", path, i), condition.Expression)

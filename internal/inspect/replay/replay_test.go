@@ -82,6 +82,20 @@ func TestFailedConditionIsTheLikelyFix(t *testing.T) {
 	Contains(t, why.Now.Fix, "conditions[0] stands in the way")
 }
 
+func TestLikelyFixSaysHowFarItReaches(t *testing.T) {
+	e := Must(explainer(t).Amended("p", []byte(`accessControl: {repositories: {"**": {}, "team/**": {}}}`)))
+	defer e.Close()
+	for repository, wide := range map[string]bool{"other/app": true, "team/app": false} {
+		why := e.Why(t.Context(), Must(audit.ParseLine([]byte(record(repository, "")))))
+		Equal(t, repository, strings.Contains(why.Now.Fix, "holds for every repository"), wide)
+	}
+}
+
+func TestARefusalThatIsNowAllowedNeedsNoFix(t *testing.T) {
+	why := explainer(t).Why(t.Context(), Must(audit.ParseLine([]byte(strings.Replace(record("app", ""), `"allowed"`, `"denied"`, 1)))))
+	Equal(t, "now allowed, and the fixes", []any{why.Now.Allowed, why.Fix, why.Steps[0].Fix}, []any{true, "", ""})
+}
+
 // The names of rules come from package accesscontrol as text.
 func TestRulesAreKnownByTheirNames(t *testing.T) {
 	e := Must(explainer(t).Amended("p", []byte(`
