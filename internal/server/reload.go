@@ -12,7 +12,7 @@ import (
 	"github.com/claimgate/claimgate/internal/door"
 )
 
-// pollEvery is short enough that a change, which must hold still for one round, is live within a second.
+// pollEvery is short enough that a change, which must hold still for one round, is seen within half a second.
 const pollEvery = 200 * time.Millisecond
 
 // fileStates maps paths to what they led to, or to nil. Polling follows links

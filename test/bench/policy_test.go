@@ -73,19 +73,53 @@ func BenchmarkCheck(b *testing.B) {
 	}
 }
 
-// BenchmarkReloadAtTheLimit times the start of a server with 200,000 patterns, and a change from its writing until it is in force.
-func BenchmarkReloadAtTheLimit(b *testing.B) {
-	dir, config := keysDir(b), largeConfig(1, 200_000, "t-N/**", "*/a-N")
-	e2e.Binary(b) // which may build it
-	for b.Loop() {
-		start := time.Now()
-		s := e2e.Serve(b, dir, config)
-		b.ReportMetric(time.Since(start).Seconds(), "load-s")
-		start = time.Now()
-		s.Reconfigure(b, strings.Replace(config, "[read]", "[read, create]", 1))
-		b.ReportMetric(time.Since(start).Seconds(), "reload-s")
-		b.ReportMetric(memory(b, s, "VmHWM"), "peak-MiB")
-		s.Stop()
+// BenchmarkLoadFile compares the processor time of a command that loads 100,000 patterns with that for a tenth of them.
+// Each is a process of its own: within one, the state of the heap would decide the ratio.
+func BenchmarkLoadFile(b *testing.B) {
+	for format, text := range map[string]struct{ head, line string }{
+		"toml": {"", "[accessControl.repositories.\"team-%d/**\"]\ndefaultPolicy = [\"read\"]\n"},
+		"yaml": {"accessControl:\n  repositories:\n", "    team-%d/**: {defaultPolicy: [read]}\n"},
+	} {
+		b.Run(format, func(b *testing.B) {
+			load := func(patterns int) float64 {
+				file := []byte(text.head)
+				for n := range patterns {
+					file = fmt.Appendf(file, text.line, n)
+				}
+				path := Write(b, b.TempDir(), "config."+format, string(file))
+				cmd := exec.CommandContext(b.Context(), e2e.Binary(b), "access", path, "--repository", "team-7/app")
+				Contains(b, string(Must(cmd.Output())), `decided by "team-7/**"`)
+				return (cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()).Seconds()
+			}
+			var seconds, ratios []float64
+			for b.Loop() {
+				large := load(100_000)
+				seconds, ratios = append(seconds, large), append(ratios, large/load(10_000))
+			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(median(seconds), "cpu-s")
+			b.ReportMetric(median(ratios), "ratio")
+		})
 	}
-	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkReload times the start of a server, and a change from its writing until it is in force. The larger size is the limit.
+func BenchmarkReload(b *testing.B) {
+	for _, size := range []struct{ entries, patterns int }{{100, 10_000}, {10_000, 200_000}} {
+		b.Run(fmt.Sprint(size.entries, "-entries-", size.patterns, "-patterns"), func(b *testing.B) {
+			dir, config := keysDir(b), largeConfig(size.entries, size.patterns, "tN/**", "*/aN") // short, to fit one file
+			e2e.Binary(b) // which may build it
+			for b.Loop() {
+				start := time.Now()
+				s := e2e.Serve(b, dir, config)
+				b.ReportMetric(time.Since(start).Seconds(), "load-s")
+				start = time.Now()
+				s.Reconfigure(b, strings.Replace(config, "[read]", "[read, create]", 1))
+				b.ReportMetric(time.Since(start).Seconds(), "reload-s")
+				b.ReportMetric(memory(b, s, "VmHWM"), "peak-MiB")
+				s.Stop()
+			}
+			b.ReportMetric(0, "ns/op")
+		})
+	}
 }

@@ -3,7 +3,6 @@ package document_test
 import (
 	"encoding/json"
 	"fmt"
-	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -94,31 +93,5 @@ func TestTOMLErrorsHaveLines(t *testing.T) {
 	for text, want := range map[string]string{"a = 1\n\na = 2": "line 3: the key \"a\" is already defined", "a = 1\nb = [\n1,,]": "line 3", "a = 1\nb = ": "line 2"} {
 		_, err := document.Parse("c.toml", []byte(text))
 		ErrorWith(t, err, want)
-	}
-}
-
-// BenchmarkParseGrowth reports what ten times the patterns cost.
-func BenchmarkParseGrowth(b *testing.B) {
-	for format, line := range map[string]string{"toml": "[r.\"team-%d/**\"]\ndefaultPolicy = [\"read\"]\n", "yaml": "team-%d/**: {defaultPolicy: [read]}\n"} {
-		b.Run(format, func(b *testing.B) {
-			var texts [2][]byte
-			var spent [2]time.Duration
-			for i, count := range []int{10_000, 100_000} {
-				for n := range count {
-					texts[i] = fmt.Appendf(texts[i], line, n)
-				}
-			}
-			for b.Loop() {
-				for i, repeats := range []int{10, 1} {
-					runtime.GC() // or the garbage of the large file would spare the small ones their collections
-					started := time.Now()
-					for range repeats {
-						Must(document.Parse("c."+format, texts[i]))
-					}
-					spent[i] += time.Since(started) / time.Duration(repeats)
-				}
-			}
-			b.ReportMetric(float64(spent[1])/float64(spent[0]), "x-for-10x")
-		})
 	}
 }
