@@ -108,7 +108,7 @@ func BenchmarkReload(b *testing.B) {
 	for _, size := range []struct{ entries, patterns int }{{100, 10_000}, {10_000, 200_000}} {
 		b.Run(fmt.Sprint(size.entries, "-entries-", size.patterns, "-patterns"), func(b *testing.B) {
 			dir, config := keysDir(b), largeConfig(size.entries, size.patterns, "tN/**", "*/aN") // short, to fit one file
-			e2e.Binary(b) // which may build it
+			e2e.Binary(b)                                                                        // which may build it
 			for b.Loop() {
 				start := time.Now()
 				s := e2e.Serve(b, dir, config)
