@@ -67,7 +67,7 @@ func FuzzTOML(f *testing.F) {
 		"[a]\n[[a]]", "[a.b]\n[a]\nb.c = 1", "a = {b = 1, b = 2}", "a = 01", "a = 99999999999999999999", "a = 2026-13-01", "a = ", `"a.B" = "\u00e9"`,
 	} {
 		f.Add(seed)
-		f.Add("a0=0\nb=0\nc=0\nd=0\ne=0\nf=0\ng=0\nh=0\ni=0\n" + seed) // a table with an index
+		f.Add("a0=0\nb=0\nc=0\nd=0\ne=0\nf=0\ng=0\nh=0\ni=0\n" + seed) // in a larger table
 	}
 	f.Add("a=0\nb=0\nc=0\nd=0\ne=0\nf=0\ng=0\nh=0\ni=0\na=1")
 	f.Fuzz(func(t *testing.T, text string) {

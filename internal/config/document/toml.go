@@ -13,33 +13,22 @@ import (
 // tomlBuilder makes the tree from go-toml's parser. Its Unmarshal would search
 // all earlier keys for each new one, which takes quadratic time.
 type tomlBuilder struct {
-	parser        unstable.Parser
+	parser unstable.Parser
+	// places finds a table's children by their keys.
+	places        map[tomlKey]*tomlPlace
 	line, counted int
+}
+
+type tomlKey struct {
+	table *Node
+	name  string
 }
 
 // tomlPlace is a node, and how it came to be, which decides what may add to it.
 type tomlPlace struct {
-	Node
+	*Node
 	origin tomlOrigin
 	depth  int
-	// last is its newest child, and previous the sibling before it.
-	last, previous *tomlPlace
-	// byName holds the children of a table that has more than fewKeys.
-	byName map[string]*tomlPlace
-}
-
-// fewKeys can be searched one by one for less than a map costs.
-const fewKeys = 8
-
-func (p *tomlPlace) find(name string) *tomlPlace {
-	if p.byName != nil {
-		return p.byName[name]
-	}
-	child := p.last
-	for child != nil && child.Key != name {
-		child = child.previous
-	}
-	return child
 }
 
 type tomlOrigin int
@@ -53,9 +42,9 @@ const (
 )
 
 func parseTOML(data []byte) (*Node, error) {
-	b := &tomlBuilder{line: 1}
+	b := &tomlBuilder{places: map[tomlKey]*tomlPlace{}, line: 1}
 	b.parser.Reset(data)
-	root := &tomlPlace{Node: Node{Kind: Object}}
+	root := &tomlPlace{Node: &Node{Kind: Object}}
 	for table := root; b.parser.NextExpression(); {
 		var err error
 		if e := b.parser.Expression(); e.Kind == unstable.KeyValue {
@@ -78,7 +67,7 @@ func parseTOML(data []byte) (*Node, error) {
 	if len(root.Children) == 0 {
 		return nil, errors.New("the file has no settings")
 	}
-	return &root.Node, nil
+	return root.Node, nil
 }
 
 func (b *tomlBuilder) advance(offset int) {
@@ -98,13 +87,13 @@ func (b *tomlBuilder) descend(table *tomlPlace, e *unstable.Node, origin tomlOri
 		if key.IsLast() {
 			break
 		}
-		switch next := table.find(name); {
+		switch next := b.places[tomlKey{table.Node, name}]; {
 		case next == nil:
 			table = b.add(table, name, Object, origin)
 		case next.origin == byValue, origin == underDottedKey && (next.origin == byHeader || next.origin == byListHeader):
 			return nil, "", errRedefined(name)
 		case next.origin == byListHeader:
-			table = next.last
+			table = &tomlPlace{Node: next.Children[len(next.Children)-1], depth: next.depth + 1}
 		default:
 			table = next
 		}
@@ -114,18 +103,10 @@ func (b *tomlBuilder) descend(table *tomlPlace, e *unstable.Node, origin tomlOri
 
 func errRedefined(name string) error { return fmt.Errorf("the key %.80q is already defined", name) }
 
-func (b *tomlBuilder) add(parent *tomlPlace, name string, kind Kind, origin tomlOrigin) *tomlPlace {
-	place := &tomlPlace{Node: Node{Kind: kind, Key: name, Line: b.line}, origin: origin, depth: parent.depth + 1, previous: parent.last}
-	parent.Children, parent.last = append(parent.Children, &place.Node), place
-	switch {
-	case parent.byName != nil:
-		parent.byName[name] = place
-	case parent.Kind == Object && len(parent.Children) > fewKeys:
-		parent.byName = map[string]*tomlPlace{}
-		for child := place; child != nil; child = child.previous {
-			parent.byName[child.Key] = child
-		}
-	}
+func (b *tomlBuilder) add(table *tomlPlace, name string, kind Kind, origin tomlOrigin) *tomlPlace {
+	place := &tomlPlace{&Node{Kind: kind, Key: name, Line: b.line}, origin, table.depth + 1}
+	table.Children = append(table.Children, place.Node)
+	b.places[tomlKey{table.Node, name}] = place
 	return place
 }
 
@@ -135,7 +116,7 @@ func (b *tomlBuilder) header(root *tomlPlace, e *unstable.Node) (*tomlPlace, err
 	if err != nil {
 		return nil, err
 	}
-	place := parent.find(name)
+	place := b.places[tomlKey{parent.Node, name}]
 	switch {
 	case e.Kind == unstable.Table && place == nil:
 		return b.add(parent, name, Object, byHeader), nil
@@ -147,7 +128,9 @@ func (b *tomlBuilder) header(root *tomlPlace, e *unstable.Node) (*tomlPlace, err
 	case e.Kind == unstable.Table || place.origin != byListHeader:
 		return nil, errRedefined(name)
 	}
-	return b.add(place, "", Object, byHeader), nil
+	item := &Node{Kind: Object, Line: b.line}
+	place.Children = append(place.Children, item)
+	return &tomlPlace{Node: item, depth: place.depth + 1}, nil
 }
 
 func (b *tomlBuilder) assign(table *tomlPlace, e *unstable.Node) error {
@@ -155,7 +138,7 @@ func (b *tomlBuilder) assign(table *tomlPlace, e *unstable.Node) error {
 	if err != nil {
 		return err
 	}
-	if parent.find(name) != nil {
+	if b.places[tomlKey{parent.Node, name}] != nil {
 		return errRedefined(name)
 	}
 	return b.fill(b.add(parent, name, Scalar, byValue), e.Value())
@@ -174,7 +157,9 @@ func (b *tomlBuilder) fill(place *tomlPlace, value *unstable.Node) (err error) {
 	case unstable.Array:
 		place.Kind = List
 		for item := value.Children(); err == nil && item.Next(); {
-			err = b.fill(b.add(place, "", Scalar, byValue), item.Node())
+			child := &Node{Kind: Scalar, Line: b.line}
+			place.Children = append(place.Children, child)
+			err = b.fill(&tomlPlace{Node: child, depth: place.depth + 1}, item.Node())
 		}
 	case unstable.String:
 		place.Text = string(value.Data)
