@@ -208,7 +208,7 @@ func likelyFix(v door.Verdict, steps []celmap.Step) string {
 		return cmp.Or(condition, first) // any other fix would go round the condition
 	case byPattern(v):
 		fix := fmt.Sprintf("add a policy to %s for the user %q or one of its groups", v.Rule, v.Identity.Username())
-		if strings.HasPrefix(strings.TrimLeft(strings.TrimPrefix(v.Rule, patternPrefix), `"`), "*") {
+		if strings.HasPrefix(v.Rule, patternPrefix+`"*`) {
 			fix += "; that holds for every repository that this pattern decides, so a longer pattern with the same rules and this one is safer"
 		}
 		return fix

@@ -55,7 +55,7 @@ func Assume(ctx context.Context, cfg *door.Config, tokens *authn.Authenticator, 
 		switch {
 		case err != nil:
 			rejection, reach.Notes = err, append(reach.Notes, spec.Name+" does not take this token, so none of this holds there")
-		case reach.Only != nil && id.Entry() != reach.Identity.Entry():
+		case !reach.Identity.Anonymous() && id.Entry() != reach.Identity.Entry():
 			reach.Notes = append(reach.Notes, fmt.Sprintf("at %s another entry takes this token, as %q; choose that one with --entry", spec.Name, id.Username()))
 		default:
 			reach.Identity, reach.Only = id, append(reach.Only, spec.Repository)
@@ -64,7 +64,7 @@ func Assume(ctx context.Context, cfg *door.Config, tokens *authn.Authenticator, 
 			}
 		}
 	}
-	if reach.Only == nil {
+	if reach.Identity.Anonymous() {
 		return Reach{}, rejection
 	}
 	if slices.Contains(reach.Only, "") {
